@@ -1,0 +1,1 @@
+"""Jobs that are safe to kill, rerun and start twice."""
