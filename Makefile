@@ -15,6 +15,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+test-slurm: .venv/.dev
+	tests/deploy/one-node-slurm.sh $(BIN)/pytest tests/deploy/on_slurm.py
+
 paper: .venv/.base
 	$(BIN)/python -m benchmarks.paper
 
