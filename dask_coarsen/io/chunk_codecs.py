@@ -1,0 +1,111 @@
+"""Decompress a Zarr chunk straight into its place in the array that is being read.
+
+zarr's own pipeline copies each chunk twice more, and reads a Blosc chunk that was cut short without
+complaint. Only the common codec chains are handled here; zarr reads the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numcodecs
+import numpy as np
+from numcodecs.abc import Codec
+from numcodecs.compat import ensure_contiguous_ndarray
+
+_BYTE_CODECS = {
+    "zstd",
+    "blosc",
+    "gzip",
+    "zlib",
+    "lz4",
+    "lzma",
+    "bz2",
+    "shuffle",
+    "crc32c",
+    "crc32",
+    "adler32",
+}
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_BLOSC_HEADER = 16
+
+
+def _integer(data: np.ndarray, start: int, length: int) -> int:
+    return int.from_bytes(data[start : start + length].tobytes(), "little")
+
+
+def stated_size(codec_id: str, data: np.ndarray) -> int | None:
+    """How many bytes a Blosc or Zstandard frame says it holds. Raises if a Blosc frame is not whole.
+
+    >>> stated_size("zstd", np.frombuffer(numcodecs.Zstd().encode(bytes(300)), np.uint8))
+    300
+    """
+    if codec_id == "blosc":
+        if data.size < _BLOSC_HEADER or _integer(data, 12, 4) > data.size:
+            raise ValueError(f"it ends after {data.size:,} bytes")
+        return _integer(data, 4, 4)
+    if codec_id != "zstd" or data[:4].tobytes() != _ZSTD_MAGIC:
+        return None
+    flags = _integer(data, 4, 1)  # The frame header descriptor of RFC 8878, section 3.1.1.1.1.
+    single_segment = flags >> 5 & 1
+    length = (single_segment, 2, 4, 8)[flags >> 6]
+    start = 6 - single_segment + (0, 1, 2, 4)[flags & 3]
+    return _integer(data, start, length) + 256 * (length == 2) if length else None
+
+
+@dataclass(frozen=True)
+class Chain:
+    """How the bytes of one chunk become its values."""
+
+    codecs: tuple[Codec, ...]
+    """In the order of decoding."""
+    dtype: np.dtype
+    """With the stored byte order."""
+    axes: tuple[int, ...]
+    """The axes in the order that they are stored in."""
+
+    def decode(self, data: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out`, which is C-contiguous and has the shape of a whole chunk."""
+        as_stored = self.dtype == out.dtype and self.axes == tuple(range(out.ndim))
+        for step, codec in enumerate(self.codecs, start=1):
+            size = stated_size(codec.codec_id, data)
+            # A codec fills the start of a buffer that is too long and says nothing, so the size must match.
+            if as_stored and step == len(self.codecs) and size == out.nbytes:
+                codec.decode(data, out=out.reshape(-1).view(np.uint8))
+                return
+            data = ensure_contiguous_ndarray(codec.decode(data)).view(np.uint8)
+        if data.size != out.nbytes:
+            raise ValueError(f"it holds {data.size:,} bytes where {out.nbytes:,} belong")
+        target = out.transpose(self.axes)
+        target[...] = data.view(self.dtype).reshape(target.shape)
+
+
+def format2_chain(metadata: Mapping[str, Any], dtype: np.dtype) -> Chain:
+    """The chain of a format 2 array."""
+    configs = [metadata["compressor"], *reversed(metadata["filters"] or ())]
+    codecs = tuple(numcodecs.get_codec(c) if isinstance(c, dict) else c for c in configs if c is not None)
+    axes = tuple(range(len(metadata["shape"])))
+    return Chain(codecs, dtype, axes[::-1] if metadata["order"] == "F" else axes)
+
+
+def format3_chain(codecs: Sequence[Mapping[str, Any]], dtype: np.dtype, ndim: int) -> Chain | None:
+    """The chain for a format 3 list of codecs, or None if zarr must read it.
+
+    >>> format3_chain([{"name": "bytes", "configuration": {"endian": "big"}}], np.dtype("i2"), 1)
+    Chain(codecs=(), dtype=dtype('>i2'), axes=(0,))
+    """
+    axes, steps = tuple(range(ndim)), []
+    for codec in codecs:
+        name, config = codec["name"].removeprefix("numcodecs."), codec.get("configuration", {})
+        if name == "transpose":
+            axes = tuple(axes[axis] for axis in config["order"])
+        elif name == "bytes":
+            dtype = dtype.newbyteorder(">" if config.get("endian") == "big" else "<")
+        elif name in _BYTE_CODECS:
+            # The frames of format 3's own codecs describe themselves; their settings matter only to a writer.
+            steps.append(numcodecs.get_codec({"id": name, **(config if name != codec["name"] else {})}))
+        else:
+            return None
+    return Chain(tuple(reversed(steps)), dtype, axes)

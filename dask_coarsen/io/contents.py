@@ -1,0 +1,131 @@
+"""The contents of one file, or of many joined: coordinates in memory, and fields that are still unread."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_coarsen.io.decoding import STORAGE_ATTRS, decoder_for
+from dask_coarsen.io.fields import Field, Piece
+from dask_coarsen.io.places import Place
+from dask_coarsen.io.roles import linked, roles
+from dask_coarsen.io.stored import Header, Stored, corrupt
+from dask_coarsen.io.times import decode_times
+
+_LARGEST_LOADED = 2**25
+"""Bytes. A larger coordinate is read when it is needed, unless it indexes a dimension."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """`large_coords` names the fields that are coordinates."""
+
+    places: tuple[Place, ...]
+    coords: dict[str, xr.Variable]
+    fields: dict[str, Field]
+    large_coords: frozenset[str]
+    attrs: dict[str, Any]
+
+    @property
+    def data_names(self) -> list[str]:
+        """The fields that are data."""
+        return [name for name in self.fields if name not in self.large_coords]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each dimension."""
+        everything: list[Any] = [*self.fields.values(), *self.coords.values()]
+        return {dim: size for one in everything for dim, size in zip(one.dims, one.shape, strict=True)}
+
+    def keeping(self, names: Collection[str]) -> Contents:
+        """The same with only these data variables, and every coordinate."""
+        fields = {
+            name: one for name, one in self.fields.items() if name in names or name in self.large_coords
+        }
+        return replace(self, fields=fields)
+
+
+def read_contents(
+    header: Header, wanted: Collection[str] | None, valid_range: bool, missing_value: Sequence[float]
+) -> Contents:
+    """Load a file's coordinates, and prepare its `wanted` data variables (None: all) for reading."""
+    described = roles(header.variables, header.attrs)
+    variables = {
+        name: one
+        for name, one in header.variables.items()
+        if (wanted is None or name in wanted or name in described) and len(set(one.dims)) == len(one.dims)
+    }
+    _check_sizes(header.place, variables)
+    coords, fields = {}, {}
+    for name, one in variables.items():
+        is_small = math.prod(one.shape) * one.dtype.itemsize <= _LARGEST_LOADED
+        if name in described and (is_small or one.dims == (name,) or one.dtype.kind not in "fiu"):
+            coords[name] = _load(name, one)
+            continue
+        is_data = name not in described
+        decoder = decoder_for(
+            one, name, valid_range=valid_range and is_data, missing_value=missing_value * is_data
+        )
+        fields[name] = Field(name, one.dims, _plain(one.attrs), (Piece.of(one, decoder),))
+    attrs = {key: value for key, value in header.attrs.items() if key != "coordinates"}
+    return Contents((header.place,), _with_dates(coords), fields, frozenset(fields.keys() & described), attrs)
+
+
+def _check_sizes(place: Place, variables: dict[str, Stored]) -> None:
+    first: dict[str, tuple[str, int]] = {}
+    for name, one in variables.items():
+        for dim, size in zip(one.dims, one.shape, strict=True):
+            other, expected = first.setdefault(dim, (name, size))
+            if size != expected:
+                reason = (
+                    f"{dim} has {expected:,} steps in {other} and {size:,} in {name}; is it being written?"
+                )
+                raise corrupt(place, reason)
+
+
+def _plain(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if key not in STORAGE_ATTRS}
+
+
+def _load(name: str, one: Stored) -> xr.Variable:
+    """Decode a coordinate. Its valid range is ignored, for many a longitude breaks its own."""
+    raw, dims = one.load(), one.dims
+    if raw.dtype == "S1" and dims and dims != (name,):
+        width = raw.shape[-1]
+        raw = np.ascontiguousarray(raw).view(f"S{width}")[..., 0] if width else np.zeros(raw.shape[:-1], "S1")
+        dims = dims[:-1]
+    if raw.dtype.kind == "S":
+        raw = np.char.rstrip(np.char.decode(raw, "utf-8", "replace"))
+    elif raw.dtype == object and all(isinstance(label, str) for label in raw.flat):
+        raw = raw.astype(str)
+    elif raw.dtype.kind in "fiu":
+        raw = _decode_numbers(name, one, raw)
+    return xr.Variable(dims, raw, _plain(one.attrs))
+
+
+def _decode_numbers(name: str, one: Stored, raw: np.ndarray) -> np.ndarray:
+    if one.absent_value == 0 and one.attrs.get("_FillValue") == 0:  # zarr's default, not a missing equator.
+        one = replace(one, attrs={key: value for key, value in one.attrs.items() if key != "_FillValue"})
+    decoder = decoder_for(one, name, valid_range=False)
+    if decoder.stored.kind in "iu" and (decoder.scale, decoder.offset) == (1, 0):
+        integers = raw.astype(one.dtype, copy=False).view(decoder.stored)
+        is_label = not one.dims or not np.isin(integers, np.array(decoder.missing, decoder.stored)).any()
+        if is_label:
+            return integers
+    return decoder(raw)[0]
+
+
+def _with_dates(coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Decode the times. Bounds take the units and calendar of their coordinate."""
+    for name, one in coords.items():
+        if " since " in str(one.attrs.get("units")):
+            shared = {key: one.attrs[key] for key in ("units", "calendar") if key in one.attrs}
+            for bounds in {*linked(one.attrs, "bounds"), *linked(one.attrs, "climatology"), f"{name}_bnds"}:
+                if bounds in coords:
+                    coords[bounds].attrs = shared | coords[bounds].attrs
+    return {name: decode_times(one) for name, one in coords.items()}

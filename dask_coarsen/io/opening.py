@@ -1,0 +1,140 @@
+"""Open Zarr stores and NetCDF files, one or many."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import xarray as xr
+
+from dask_coarsen.errors import InputError
+from dask_coarsen.io.contents import Contents, read_contents
+from dask_coarsen.io.formats import Inputs, find, read_header
+from dask_coarsen.io.joining import join
+from dask_coarsen.io.places import StorageOptions
+from dask_coarsen.io.roles import roles
+from dask_coarsen.io.source import Source
+from dask_coarsen.io.stored import Header
+from dask_coarsen.text import printable, unknown
+
+_MOST_GROUPS = 50
+
+
+def open_dataset(
+    inputs: Inputs,
+    *,
+    variables: str | Iterable[str] | None = None,
+    group: str | None = None,
+    valid_range: bool = True,
+    missing_value: float | Iterable[float] = (),
+    strict: bool = False,
+    storage_options: StorageOptions = None,
+) -> xr.Dataset:
+    """Open what the command line opens, as a Dask-backed Dataset in which every missing value is NaN.
+
+    Parameters
+    ----------
+    inputs
+        A Zarr store, a NetCDF file, a glob, a folder of files, or a list of these; paths, or `s3://` and
+        `gs://` URLs. Several files are joined along time.
+    variables
+        The data variables to keep. By default, all.
+    group
+        The path of a group inside each file.
+    valid_range
+        Whether values outside `valid_range`, `valid_min` and `valid_max` are missing.
+    missing_value
+        More numbers that mean "missing", as they are stored.
+    strict
+        Raise, instead of warning, if absent Zarr chunks would be read as valid numbers.
+    storage_options
+        Credentials and settings of the object store.
+
+    Raises
+    ------
+    InputError
+        If an input is absent, damaged or of another format, or if files overlap or differ in grid or units.
+
+    Examples
+    --------
+    >>> path = getfixture("tmp_path") / "rain.nc"
+    >>> xr.Dataset({"pr": ("time", [0.0, -9999.0, 4.5])}).to_netcdf(path)
+    >>> open_dataset(path, missing_value=-9999).pr.values
+    array([0. , nan, 4.5])
+    """
+    source = open_source(
+        inputs,
+        variables=variables,
+        group=group,
+        valid_range=valid_range,
+        missing_value=missing_value,
+        storage_options=storage_options,
+    )
+    source.check_absent(strict=strict)
+    return source.dataset()
+
+
+def open_source(
+    inputs: Inputs,
+    *,
+    variables: str | Iterable[str] | None = None,
+    group: str | None = None,
+    valid_range: bool = True,
+    missing_value: float | Iterable[float] = (),
+    storage_options: StorageOptions = None,
+    along: str | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> Source:
+    """Read the metadata and coordinates of what `open_dataset` opens, and nothing more.
+
+    Files are joined `along` a dimension, by default time. `progress(done, total)` is called after each.
+
+    >>> path = getfixture("tmp_path") / "a.nc"
+    >>> xr.Dataset({"pr": ("time", [0.0] * 10)}).to_netcdf(path, encoding={"pr": {"chunksizes": [4]}})
+    >>> open_source(path).isel({"time": slice(3, None)}).chunks("pr")
+    ((1, 4, 2),)
+    """
+    wanted = ([variables] if isinstance(variables, str) else list(variables or ())) or None
+    missing = _missing_values(missing_value)
+    places = find(inputs, storage_options)
+
+    def each_file() -> Iterator[Contents]:
+        offered: dict[str, bool] = {}
+        for done, place in enumerate(places, start=1):
+            header = read_header(place, group)
+            described = roles(header.variables, header.attrs)
+            if header.variables.keys() <= described.keys():
+                raise InputError(f"{place} has no data variable{_groups_hint(header) or '.'}")
+            offered |= {name: name not in described for name in header.variables}
+            if wanted is None or len(places) == 1 or (header.variables.keys() - described) & set(wanted):
+                yield read_contents(header, wanted, valid_range, missing)
+            if progress:
+                progress(done, len(places))
+        data_names = [name for name, is_data in offered.items() if is_data]
+        for name in wanted or ():
+            if name not in offered or not set(wanted or ()) & set(data_names):
+                hint = f" {header.place} has no such variable{_groups_hint(header)}" if header.groups else ""
+                what = "data variable" if name in offered else "variable"
+                raise InputError(unknown(what, name, data_names) + hint)
+
+    contents = join(each_file(), along)
+    return Source(contents, {dim: slice(0, size) for dim, size in contents.sizes.items()})
+
+
+def _groups_hint(header: Header) -> str:
+    listed = ", ".join(map(printable, header.groups[:_MOST_GROUPS])) + ", ..." * (
+        len(header.groups) > _MOST_GROUPS
+    )
+    return f" at this level. Choose a group with --group (group= in Python): {listed}." if listed else ""
+
+
+def _missing_values(given: Any) -> Sequence[float]:
+    values = (
+        list(given)
+        if isinstance(given, Iterable) and not isinstance(given, str)
+        else [given] * (given is not None)
+    )
+    if not all(isinstance(value, numbers.Real) for value in values):
+        raise InputError(f"missing_value must be a number or a list of numbers, not {given!r}.")
+    return [int(value) if isinstance(value, numbers.Integral) else float(value) for value in values]

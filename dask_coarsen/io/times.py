@@ -1,0 +1,137 @@
+"""Time coordinates: decoded where they can be, and left as numbers where they cannot."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from dask_coarsen.errors import InputError
+from dask_coarsen.text import printable, unknown
+
+_CALENDAR_ALIASES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_TIME_NAMES = ("time", "valid_time", "time_counter", "t", "date", "times")
+_SINCE = re.compile(r"\s*(month|year)s?\s+since\s+(-?\d+)(?:-(\d+))?(.*)", re.IGNORECASE)
+
+
+def calendar_of(variable: xr.Variable) -> str:
+    """The calendar's usual name.
+
+    >>> calendar_of(xr.Variable((), 0, {"calendar": "365_day"}))
+    'noleap'
+    """
+    name = str(variable.attrs.get("calendar") or variable.encoding.get("calendar") or "standard")
+    name = name.strip().lower()
+    return _CALENDAR_ALIASES.get(name, name)
+
+
+def has_dates(variable: Any) -> bool:
+    """Whether a variable holds dates, of NumPy or of cftime.
+
+    >>> has_dates(xr.Variable("time", np.array(["2000-01-01"], "M8[s]")))
+    True
+    """
+    if variable.dtype != object:
+        return bool(variable.dtype.kind == "M")
+    return variable.size > 0 and isinstance(variable.values.flat[0], cftime.datetime)
+
+
+def _decode(variable: xr.Variable) -> xr.Variable:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Remarks on falling back to cftime, and on short years.
+        decoded = xr.coders.CFDatetimeCoder().decode(variable.to_base_variable()).load()
+    if decoded.dtype == object and variable.isnull().any():
+        raise ValueError("some of its values are missing")
+    return decoded
+
+
+def decode_times(variable: xr.Variable) -> xr.Variable:
+    """The dates that a variable's numbers stand for, or the variable itself if they will not decode.
+
+    >>> decode_times(xr.Variable("time", [1], {"units": "months since 2000-01-01"})).values
+    array([1])
+    """
+    if variable.dtype.kind not in "fiu" or " since " not in str(variable.attrs.get("units")):
+        return variable
+    try:
+        return _decode(variable)
+    except (ValueError, OverflowError, TypeError, AttributeError):
+        return variable
+
+
+def as_cftime(variable: xr.Variable, calendar: str) -> xr.Variable:
+    """Turn NumPy's dates into cftime's, to join files from both sides of the year 2262."""
+    if variable.dtype.kind != "M":
+        return variable
+    dates = variable.values.astype("M8[us]").astype(object)
+    date_type = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    convert = np.frompyfunc(lambda date: date_type(*date.timetuple()[:6], date.microsecond), 1, 1)
+    return variable.copy(data=convert(dates))
+
+
+def shift_between(units: str, target: str) -> float | None:
+    """What to add to numbers in `units` to have them in `target`, where neither decodes. None if unknown.
+
+    >>> shift_between("months since 2001-03-01", "months since 2000-01-01")
+    14
+    """
+    if units == target:
+        return 0
+    ours, theirs = _SINCE.fullmatch(units), _SINCE.fullmatch(target)
+    if not ours or not theirs or ours[1].lower() != theirs[1].lower():
+        return None
+    months = 12 * (int(ours[2]) - int(theirs[2])) + int(ours[3] or 1) - int(theirs[3] or 1)
+    return months if ours[1].lower() == "month" else months / 12
+
+
+def time_name(coords: Mapping[Any, xr.Variable], dims: list[str]) -> str | None:
+    """The dimension that is time, or else the scalar coordinate that is.
+
+    >>> time_name({}, ["Time", "south_north"])
+    'Time'
+    """
+
+    def score(name: str) -> tuple[bool, bool]:
+        attrs = coords[name].attrs if name in coords else {}
+        is_named = name.lower() in _TIME_NAMES or str(attrs.get("standard_name")) == "time"
+        is_dated = name in coords and (has_dates(coords[name]) or " since " in str(attrs.get("units")))
+        return is_named or str(attrs.get("axis")) == "T", is_dated
+
+    def dated_by_another(dim: str) -> bool:
+        return any(one.dims == (dim,) and all(score(name)) for name, one in coords.items())
+
+    scalars = [name for name, one in coords.items() if not one.dims]
+    for names in (dims, scalars):
+        if best := max((name for name in names if any(score(name))), key=score, default=None):
+            return best
+    return next(filter(dated_by_another, dims), None)
+
+
+def require_dates(layout: xr.Dataset, dim: Hashable, why: str) -> None:
+    """Raise unless `dim` holds dates. `why` names what needs them, such as "--by time.month".
+
+    >>> numbers = xr.Dataset(coords={"time": [1, 2]})
+    >>> require_dates(numbers, "time", "--by time.month")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    dask_coarsen.errors.InputError: --by time.month needs dates, but time has no units...
+    """
+    if dim not in layout.variables and dim not in layout.dims:
+        raise InputError(unknown("coordinate", dim, layout.coords))
+    variable = layout.variables.get(dim)
+    if variable is not None and has_dates(variable):
+        return
+    if variable is None:
+        cause = "has no coordinate that dates its steps"
+    elif "units" not in variable.attrs:
+        cause = "has no units"
+    else:
+        cause = f"will not decode from {variable.attrs['units']!r} in the {calendar_of(variable)} calendar"
+    raise InputError(
+        printable(f"{why} needs dates, but {dim} {cause}. ")
+        + "Give it units such as 'days since 2000-01-01' (`cdo settaxis` does), or run without what needs dates."
+    )
