@@ -88,9 +88,14 @@ class Partitions:
     def finish(self, step: Callable[..., tuple], *args: Any, outputs: Sequence[Output]) -> tuple:
         """Call `step(*args)`, which returns one array for each of `outputs`, in a single task."""
         if not self.lazy:
-            return tuple(result[()] for result in step(*args))
-        results = dask.delayed(step, pure=True)(*args)
+            return _unwrap(step(*args))
+        results = dask.delayed(_unwrap, pure=True)(dask.delayed(step, pure=True)(*args))
         return tuple(da.from_delayed(results[i], shape, dtype) for i, (shape, dtype) in enumerate(outputs))
+
+
+def _unwrap(results: tuple) -> tuple:
+    """Turn arrays of no dimension into NumPy scalars."""
+    return tuple(result[()] for result in results)
 
 
 def _run(partition: np.ndarray, step: Callable[..., Any], common: np.dtype, extra: tuple) -> np.ndarray:
