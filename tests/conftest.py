@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.s3 import folder, s3, s3_server  # noqa: F401
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
