@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_coarsen.io.decoding import STORAGE_ATTRS, decoder_for
+from dask_coarsen.errors import CoarsenWarning
+from dask_coarsen.io.decoding import STORAGE_ATTRS, Decoder, decoder_for
 from dask_coarsen.io.fields import Field, Piece
 from dask_coarsen.io.places import Place
 from dask_coarsen.io.roles import linked, roles
 from dask_coarsen.io.stored import Header, Stored, corrupt
 from dask_coarsen.io.times import decode_times
+from dask_coarsen.text import printable
 
 _LARGEST_LOADED = 2**25
 """Bytes. A larger coordinate is read when it is needed, unless it indexes a dimension."""
@@ -30,6 +33,8 @@ class Contents:
     fields: dict[str, Field]
     large_coords: frozenset[str]
     attrs: dict[str, Any]
+    doubtful: tuple[tuple[str, Stored], ...] = ()
+    """Zarr coordinates that hold their fill value so often that chunks of them may be absent."""
 
     @property
     def data_names(self) -> list[str]:
@@ -61,19 +66,41 @@ def read_contents(
         if (wanted is None or name in wanted or name in described) and len(set(one.dims)) == len(one.dims)
     }
     _check_sizes(header.place, variables)
-    coords, fields = {}, {}
+    coords, fields, doubtful = {}, {}, []
     for name, one in variables.items():
         is_small = math.prod(one.shape) * one.dtype.itemsize <= _LARGEST_LOADED
         if name in described and (is_small or one.dims == (name,) or one.dtype.kind not in "fiu"):
-            coords[name] = _load(name, one)
+            raw = one.load()
+            if one.dims == (name,) and _repeats_fill(one, raw):
+                doubtful.append((name, one))
+            coords[name] = _coordinate(name, one, raw)
             continue
-        is_data = name not in described
-        decoder = decoder_for(
-            one, name, valid_range=valid_range and is_data, missing_value=missing_value * is_data
-        )
+        if name in described:
+            decoder = _coordinate_decoder(name, one)
+        else:
+            decoder = decoder_for(one, name, valid_range=valid_range, missing_value=missing_value)
+            _warn_of_masked_zeros(name, one)
         fields[name] = Field(name, one.dims, _plain(one.attrs), (Piece.of(one, decoder),))
     attrs = {key: value for key, value in header.attrs.items() if key != "coordinates"}
-    return Contents((header.place,), _with_dates(coords), fields, frozenset(fields.keys() & described), attrs)
+    large = frozenset(fields.keys() & described)
+    return Contents((header.place,), _with_dates(coords), fields, large, attrs, tuple(doubtful))
+
+
+def _repeats_fill(one: Stored, raw: np.ndarray) -> bool:
+    if one.absent_value is None or raw.dtype.kind not in "fiu":
+        return False
+    return bool(np.isnan(raw).any() or np.count_nonzero(raw == one.absent_value) > 1)
+
+
+def _warn_of_masked_zeros(name: str, one: Stored) -> None:
+    if one.has_default_zero:
+        warnings.warn(
+            f"{printable(name)} in {one.reader.place} has the fill value 0, which in Zarr format 2 is also "
+            'the missing value, so zeros are left out. If they are data, set "fill_value" to null in '
+            "its .zarray.",
+            CoarsenWarning,
+            stacklevel=2,
+        )
 
 
 def _check_sizes(place: Place, variables: dict[str, Stored]) -> None:
@@ -92,9 +119,8 @@ def _plain(attrs: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if key not in STORAGE_ATTRS}
 
 
-def _load(name: str, one: Stored) -> xr.Variable:
-    """Decode a coordinate. Its valid range is ignored, for many a longitude breaks its own."""
-    raw, dims = one.load(), one.dims
+def _coordinate(name: str, one: Stored, raw: np.ndarray) -> xr.Variable:
+    dims = one.dims
     if raw.dtype == "S1" and dims and dims != (name,):
         width = raw.shape[-1]
         raw = np.ascontiguousarray(raw).view(f"S{width}")[..., 0] if width else np.zeros(raw.shape[:-1], "S1")
@@ -108,14 +134,19 @@ def _load(name: str, one: Stored) -> xr.Variable:
     return xr.Variable(dims, raw, _plain(one.attrs))
 
 
-def _decode_numbers(name: str, one: Stored, raw: np.ndarray) -> np.ndarray:
-    if one.absent_value == 0 and one.attrs.get("_FillValue") == 0:  # zarr's default, not a missing equator.
+def _coordinate_decoder(name: str, one: Stored) -> Decoder:
+    """A coordinate's valid range is ignored, for many a longitude breaks its own."""
+    if one.has_default_zero:  # The equator is not missing.
         one = replace(one, attrs={key: value for key, value in one.attrs.items() if key != "_FillValue"})
-    decoder = decoder_for(one, name, valid_range=False)
+    return decoder_for(one, name, valid_range=False)
+
+
+def _decode_numbers(name: str, one: Stored, raw: np.ndarray) -> np.ndarray:
+    """Integers stay integers unless one of them is missing."""
+    decoder = _coordinate_decoder(name, one)
     if decoder.stored.kind in "iu" and (decoder.scale, decoder.offset) == (1, 0):
         integers = raw.astype(one.dtype, copy=False).view(decoder.stored)
-        is_label = not one.dims or not np.isin(integers, np.array(decoder.missing, decoder.stored)).any()
-        if is_label:
+        if not one.dims or not np.isin(integers, np.array(decoder.missing, decoder.stored)).any():
             return integers
     return decoder(raw)[0]
 

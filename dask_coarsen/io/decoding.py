@@ -16,8 +16,19 @@ from dask_coarsen.io.stored import Stored
 from dask_coarsen.text import printable
 
 STORAGE_ATTRS = frozenset(
-    "_FillValue missing_value valid_range valid_min valid_max scale_factor add_offset _Unsigned _Encoding "
-    "coordinates dtype".split()
+    [
+        "_FillValue",
+        "missing_value",
+        "valid_range",
+        "valid_min",
+        "valid_max",
+        "scale_factor",
+        "add_offset",
+        "_Unsigned",
+        "_Encoding",
+        "coordinates",
+        "dtype",
+    ]
 )
 """Attributes that describe the stored numbers, and are false of the decoded ones."""
 
@@ -58,7 +69,7 @@ class Decoder:
         """
         if self.stored.kind not in "fiu":
             return raw, Seen()
-        flat = np.require(raw, raw.dtype.newbyteorder("="), "CW").reshape(-1).view(self.stored)
+        flat = np.require(raw, raw.dtype.newbyteorder("="), ["C", "W"]).reshape(-1).view(self.stored)
         out = flat if self.dtype == self.stored else np.empty(flat.size, self.dtype)
         seen = Seen()
         for start in range(0, flat.size, _BLOCK):
@@ -211,12 +222,12 @@ def _limits(
     )
     if stored.kind == "f":
         with np.errstate(over="ignore"):
-            return tuple(sorted([stored.type(low), stored.type(high)]))
+            return stored.type(min(low, high)), stored.type(max(low, high))
     if _is_unpacked_range(low, high, stored, scale, offset):
         low, high = sorted((limit - offset) / scale for limit in (low, high))
         return low - 0.5, high + 0.5  # Packing rounds to the nearest step.
     wrapped = _wrap(low, stored, on_disk), _wrap(high, stored, on_disk)
-    return wrapped if wrapped[0] <= wrapped[1] else tuple(sorted([low, high]))
+    return wrapped if wrapped[0] <= wrapped[1] else (min(low, high), max(low, high))
 
 
 def _is_unpacked_range(low: Any, high: Any, stored: np.dtype, scale: float, offset: float) -> bool:

@@ -72,6 +72,7 @@ class Piece:
     step: tuple[int, ...]
     absent_reads_as: str | None
     """The valid number that an absent chunk would be read as, if any."""
+    stored_fill: str
 
     @classmethod
     def of(cls, one: Stored, decoder: Decoder) -> Piece:
@@ -80,7 +81,14 @@ class Piece:
         if one.absent_value is not None and one.dtype.kind in "fiub":
             absent = decoder(np.array([one.absent_value], one.dtype))[0][0]
         step = read_shape(one.shape, one.chunks, max(decoder.dtype.itemsize, 1))
-        return cls(one.reader, decoder, one.shape, step, None if np.isnan(absent) else f"{absent:g}")
+        return cls(
+            one.reader,
+            decoder,
+            one.shape,
+            step,
+            None if np.isnan(absent) else f"{absent:g}",
+            str(one.absent_value),
+        )
 
     def read(self, region: Region) -> tuple[np.ndarray, Seen]:
         """Read and decode."""

@@ -35,7 +35,7 @@ _OTHER_FORMATS = {
         "rioxarray and use the .dcoarsen accessor"
     ),
     rb"(?is)(\xef\xbb\xbf)?\s*<(!doctype|!--|html|head|body|title|h1|\?xml|error)": (
-        "an HTML or XML page, most likely an error or login page that a download saved. Download the data again"
+        "an HTML or XML page, most likely a server's error or login page. Download the data again"
     ),
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with `git lfs pull`",
     rb"\x1f\x8b|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd": "a compressed file (gzip, bzip2, xz or zstd). Decompress it",

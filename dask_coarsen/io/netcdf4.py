@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import io
 import math
+import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -51,7 +52,7 @@ class _RemoteFile(io.RawIOBase):
 
 
 @contextlib.contextmanager
-def _open(place: Place, what: str) -> Iterator[Any]:
+def _open(place: Place, what: str, apart: bool = False) -> Iterator[Any]:
     """Open the file, and blame `what` for any failure of the library while it is open."""
     try:
         if place.is_remote:
@@ -59,7 +60,7 @@ def _open(place: Place, what: str) -> Iterator[Any]:
                 yield file
         else:
             # The library is not thread-safe. xarray's lock also keeps us apart from xarray's own calls.
-            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(place.path) as file:
+            with NETCDF4_PYTHON_LOCK, _open_local(place, apart) as file:
                 file.set_auto_maskandscale(False)
                 file.set_auto_chartostring(False)
                 yield file
@@ -89,6 +90,19 @@ def _is_locked(place: Place) -> bool:
     return False
 
 
+def _open_local(place: Place, apart: bool) -> netCDF4.Dataset:
+    """With `apart`, open a map of the file, which shares no state with other handles on it.
+
+    Strings need that. If they are read through a handle that closes while the user's own stays open,
+    the library crashes the process when the file is next opened.
+    """
+    if apart:
+        with contextlib.suppress(OSError), place.path.open("rb") as file:  # Not every file system can map.
+            mapped: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            return netCDF4.Dataset("mapped", memory=mapped)
+    return netCDF4.Dataset(place.path)
+
+
 def _open_remote(place: Place) -> Any:
     try:
         from h5netcdf.legacyapi import Dataset
@@ -100,10 +114,12 @@ def _open_remote(place: Place) -> Any:
 
 @dataclass(frozen=True)
 class _VariableReader(Reader):
+    is_ragged: bool
+
     def read(self, region: Region) -> np.ndarray:
         span = ", ".join(f"{part.start}:{part.stop}" for part in region)
         what = printable(f"{self.path}[{span}] in {self.place}")
-        with _open(self.place, what) as file:
+        with _open(self.place, what, apart=self.is_ragged) as file:
             values = np.asarray(file[self.path][region or ...])
         if values.shape != shape_of(region):
             raise corrupt(what, "the file has shrunk since it was opened")
@@ -129,11 +145,11 @@ def _describe(place: Place, group: Any, path: list[str]) -> dict[str, Stored]:
             tuple(map(int, variable.shape)),
             np.dtype(object if ragged else variable.dtype).newbyteorder("="),
             _attributes(variable),
-            _VariableReader(place, "/".join([*path, name])),
+            _VariableReader(place, "/".join([*path, name]), ragged),
             tuple(chunks) if isinstance(chunks, list | tuple) else None,
         )
     for name in roles(variables, _attributes(group)):
-        if math.prod(variables[name].shape) <= _PRELOAD_VALUES:
+        if math.prod(variables[name].shape) <= _PRELOAD_VALUES and variables[name].dtype != object:
             variables[name] = replace(variables[name], preloaded=np.asarray(group.variables[name][...]))
     return variables
 

@@ -20,12 +20,17 @@ _COMPANIONS = {
     "rank_error": "proven bound on the error in rank of the {}",
     "count": "number of valid values behind the {}",
 }
-_NOT_INHERITED = STORAGE_ATTRS | set(
-    """actual_range unpacked_valid_range precision least_significant_digit number_of_significant_digits
-    ancillary_variables cell_methods cell_measures flag_values flag_masks flag_meanings""".split()
+_RANGES = {"actual_range", "unpacked_valid_range"}
+_NOT_INHERITED = {
+    *STORAGE_ATTRS,
+    *_RANGES,
+    *("precision", "least_significant_digit", "number_of_significant_digits"),
+    *("ancillary_variables", "cell_methods", "cell_measures", "flag_values", "flag_masks", "flag_meanings"),
+}
+_CREDITS = (
+    *("institution", "institution_id", "source", "source_id", "experiment_id", "variant_label", "references"),
+    *("license", "licence", "attribution", "acknowledgement", "acknowledgment"),
 )
-_CREDITS = """institution institution_id source source_id experiment_id variant_label references license
-    licence attribution acknowledgement acknowledgment""".split()
 _LINKS = ("bounds", "climatology", "grid_mapping", "formula_terms")
 _GROUP_NAMES = {"month": "month of the year", "dayofyear": "day of the year", "hour": "hour of the day"}
 
@@ -108,7 +113,11 @@ def _describe(
     reduced: list[Hashable],
     record: Mapping[str, Any],
 ) -> None:
-    kept = {key: value for key, value in inherited.items() if key not in _NOT_INHERITED and key[:1] != "_"}
+    kept = {
+        key: value
+        for key, value in inherited.items()
+        if key not in _NOT_INHERITED and not str(key).startswith("_")
+    }
     over = f" over {', '.join(map(str, reduced))}" if reduced else ""
     subject = f"quantile of {kept.get('long_name') or kept.get('standard_name') or name}{over}"
     companions = {suffix: f"{name}_{suffix}" for suffix in _COMPANIONS if f"{name}_{suffix}" in out}
@@ -131,47 +140,31 @@ def _describe(
 
 
 def _with_coordinates(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-    """Bring over the bounds and grid mappings that still hold, and give the new coordinates names."""
+    """Bring over the coordinates, bounds and grid mappings that still hold, and name the new coordinates."""
     out = result.copy()
-    for name in list(out.coords):
-        if out[name].ndim == 1 and out[name].size and isinstance(out[name].values[0], pd.Interval):
+    for name, one in result.coords.variables.items():
+        if one.ndim == 1 and one.size and isinstance(one.values[0], pd.Interval):
             out = _bins_as_bounds(out, str(name))
+    given = source.coords.variables
     unchanged = {
         dim
         for dim, size in out.sizes.items()
-        if source.sizes.get(dim) == size
-        and (dim not in source.coords or source.variables[dim].equals(out[dim].variable))
+        if source.sizes.get(dim) == size and (dim not in given or given[dim].equals(out[dim].variable))
     }
-    for name, one in source.coords.variables.items():
-        is_vertex = [
-            dim not in out.dims and not any(dim in v.dims for v in source.data_vars.values())
-            for dim in one.dims
-        ]
-        holds = all(dim in unchanged or vertex for dim, vertex in zip(one.dims, is_vertex, strict=True))
-        if holds and name in out.coords:
-            out[name].attrs = one.attrs | out[name].attrs
-        elif (
-            holds
-            and name not in out
-            and name not in out.dims
-            and not (one.dims and all(is_vertex) and not _bounds_a_scalar(name, source))
-        ):
-            out = out.assign_coords({name: one.to_base_variable().copy(deep=False)})
+    holding = [name for name, one in given.items() if unchanged.issuperset(one.dims)]
+    holding += [b for name in holding for b in linked(given[name].attrs, "bounds") if b in source.variables]
+    for name in holding:
+        if name in out.coords:
+            out[name].attrs = source[name].attrs | out[name].attrs
+        elif name not in out and name not in out.dims:
+            out = out.assign_coords({name: source.variables[name].to_base_variable().copy(deep=False)})
     for name, one in out.coords.variables.items():
-        one.attrs = {
-            key: value for key, value in one.attrs.items() if key not in STORAGE_ATTRS | {"actual_range"}
-        }
+        one.attrs = {key: value for key, value in one.attrs.items() if key not in STORAGE_ATTRS | _RANGES}
         if name == "quantile":
-            one.attrs = {"long_name": "quantile level", "units": "1"}
-        elif name not in source.coords and name in out.dims:
+            one.attrs = {"long_name": "quantile level"}
+        elif name not in given and name in out.dims:
             one.attrs.setdefault("long_name", _GROUP_NAMES.get(str(name), str(name)))
     return out
-
-
-def _bounds_a_scalar(name: Hashable, source: xr.Dataset) -> bool:
-    return any(
-        name in linked(one.attrs, "bounds") for one in source.coords.variables.values() if not one.dims
-    )
 
 
 def _bins_as_bounds(out: xr.Dataset, name: str) -> xr.Dataset:

@@ -5,12 +5,11 @@ from __future__ import annotations
 import hashlib
 import uuid
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
@@ -20,16 +19,17 @@ from dask_coarsen.errors import CoarsenWarning, InputError
 from dask_coarsen.io.audit import Audit, report
 from dask_coarsen.io.contents import Contents
 from dask_coarsen.io.fields import Field
-from dask_coarsen.io.stored import Region, shape_of
+from dask_coarsen.io.places import Place
+from dask_coarsen.io.stored import Region, shape_of, whole
 from dask_coarsen.text import printable, unknown
 
 
 class _Window(BackendArray):
     """A region of a field, as an array that reads what it is indexed with."""
 
-    def __init__(self, whole: Field, region: Region, topic: str | None) -> None:
-        self.field, self.region, self.topic = whole, region, topic
-        self.shape, self.dtype = shape_of(region), whole.dtype
+    def __init__(self, one: Field, region: Region, topic: str | None) -> None:
+        self.field, self.region, self.topic = one, region, topic
+        self.shape, self.dtype = shape_of(region), one.dtype
 
     def read(self, key: tuple[Any, ...]) -> np.ndarray:
         """Read integers and slices that step forward."""
@@ -98,6 +98,8 @@ class Source:
 
     def dataset(self, audit: Audit | None = None) -> xr.Dataset:
         """The dataset on Dask: one task for each chunk, which reads and decodes it."""
+        import dask.array as da
+
         topic = audit.topic if audit else None
 
         def lazy(one: Field) -> da.Array:
@@ -116,25 +118,33 @@ class Source:
         return self._assemble(lazy)
 
     def check_absent(self, *, strict: bool = False) -> dict[str, int]:
-        """Count the absent Zarr chunks that would read as valid numbers. Warn of any, or raise if `strict`."""
-        counts = {}
+        """Count the absent Zarr chunks that would read as valid numbers, and warn, or raise if `strict`."""
+        counts: dict[str, int] = {}
+        for name, place, absent, total, reading in self._census():
+            counts[name] = counts.get(name, 0) + absent
+            message = (
+                f"{printable(name)} in {place}: {absent:,} of {total:,} chunks "
+                f"{'is' if absent == 1 else 'are'} absent, and would be read as {reading}. "
+                "If the store is incomplete, copy or write it again."
+            )
+            if strict:
+                raise InputError(message)
+            warnings.warn(f"{message} --strict makes this an error.", CoarsenWarning, stacklevel=2)
+        return counts
+
+    def _census(self) -> Iterator[tuple[str, Place, int, int, str]]:
         for name in self._contents.data_names:
             one = self._contents.fields[name]
-            parts = [(piece, share) for piece, share in one.parts(self._region(one)) if piece.absent_reads_as]
-            census = [(piece, *piece.reader.absent(share)) for piece, share in parts]
-            if count := sum(absent for _, absent, _ in census):
-                counts[name] = count
-                piece = next(piece for piece, absent, _ in census if absent)
-                message = (
-                    f"{printable(name)} in {piece.reader.place}: {count:,} of {sum(c[2] for c in census):,} chunks "
-                    f"{'is' if count == 1 else 'are'} absent, and would be read as the valid number "
-                    f"{piece.absent_reads_as}. If the store is incomplete, copy or write it again. If that number "
-                    "means missing, use --missing-value (missing_value= in Python) with the store's fill value."
-                )
-                if strict:
-                    raise InputError(message)
-                warnings.warn(f"{message} --strict makes this an error.", CoarsenWarning, stacklevel=2)
-        return counts
+            for piece, share in one.parts(self._region(one)):
+                absent, total = piece.reader.absent(share) if piece.absent_reads_as else (0, 0)
+                if absent:
+                    fill = f"to leave it out, use --missing-value {piece.stored_fill}"
+                    reading = f"the valid number {piece.absent_reads_as} ({fill})"
+                    yield name, piece.reader.place, absent, total, reading
+        for name, stored in self._contents.doubtful:
+            absent, total = stored.reader.absent(whole(stored.shape))
+            if absent:
+                yield name, stored.reader.place, absent, total, f"the label {stored.absent_value}"
 
     def fingerprint(self) -> str:
         """A digest of the selection's metadata, coordinates and decoding, and of its files' sizes and stamps.

@@ -101,6 +101,8 @@ class Stored:
     is_netcdf: bool = True
     absent_value: Any = None
     """What an absent Zarr chunk reads as."""
+    has_default_zero: bool = False
+    """Whether `_FillValue` is Zarr format 2's fill value of 0, which is often a default that nobody chose."""
     preloaded: np.ndarray | None = None
 
     def load(self) -> np.ndarray:

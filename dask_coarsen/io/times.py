@@ -69,8 +69,8 @@ def as_cftime(variable: xr.Variable, calendar: str) -> xr.Variable:
     if variable.dtype.kind != "M":
         return variable
     dates = variable.values.astype("M8[us]").astype(object)
-    date_type = type(cftime.num2date(0, "days since 2000-01-01", calendar))
-    convert = np.frompyfunc(lambda date: date_type(*date.timetuple()[:6], date.microsecond), 1, 1)
+    date_type: Any = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    convert: Any = np.frompyfunc(lambda date: date_type(*date.timetuple()[:6], date.microsecond), 1, 1)
     return variable.copy(data=convert(dates))
 
 
@@ -83,10 +83,14 @@ def shift_between(units: str, target: str) -> float | None:
     if units == target:
         return 0
     ours, theirs = _SINCE.fullmatch(units), _SINCE.fullmatch(target)
-    if not ours or not theirs or ours[1].lower() != theirs[1].lower():
+    if not ours or not theirs or _step_and_day(ours) != _step_and_day(theirs):
         return None
     months = 12 * (int(ours[2]) - int(theirs[2])) + int(ours[3] or 1) - int(theirs[3] or 1)
     return months if ours[1].lower() == "month" else months / 12
+
+
+def _step_and_day(units: re.Match[str]) -> tuple[str, list[int]]:
+    return units[1].lower(), [int(part) for part in re.findall(r"\d+", units[4]) if int(part)] or [1]
 
 
 def time_name(coords: Mapping[Any, xr.Variable], dims: list[str]) -> str | None:
@@ -133,5 +137,5 @@ def require_dates(layout: xr.Dataset, dim: Hashable, why: str) -> None:
         cause = f"will not decode from {variable.attrs['units']!r} in the {calendar_of(variable)} calendar"
     raise InputError(
         printable(f"{why} needs dates, but {dim} {cause}. ")
-        + "Give it units such as 'days since 2000-01-01' (`cdo settaxis` does), or run without what needs dates."
+        + "Give it units such as 'days since 2000-01-01' (`cdo settaxis` does), or do without the dates."
     )

@@ -45,6 +45,11 @@ def _overlap(index: Index, chunks: Sequence[int], region: Region) -> tuple[Regio
     return tuple(inside), tuple(outside)
 
 
+def _view(array: np.ndarray, region: Region) -> np.ndarray:
+    """A view, even of an array with no axes."""
+    return array[region] if region else array
+
+
 @dataclass(frozen=True)
 class Sharding:
     """How the chunks inside each object are found."""
@@ -77,7 +82,7 @@ class ZarrReader(Reader):
         def read_object(index: Index) -> None:
             inside, outside = _overlap(index, self.grid, region)
             with self._blaming(index):
-                self._read_object(index, inside, out[(*outside, ...)])
+                self._read_object(index, inside, _view(out, outside))
 
         indices = list(itertools.product(*_touched(region, self.grid)))
         if self.place.is_remote and len(indices) > 1:
@@ -155,11 +160,13 @@ class ZarrReader(Reader):
         spans = {
             index: table[index].tolist() for index in itertools.product(*_touched(region, sharding.chunks))
         }
-        held = sorted((*span, index) for index, span in spans.items() if span[0] != _NO_CHUNK)
+        held = sorted(
+            (start, length, index) for index, (start, length) in spans.items() if start != _NO_CHUNK
+        )
         fetched = dict(self._fetch(key, held))
         for index in spans:
             inside, outside = _overlap(index, sharding.chunks, region)
-            self._decode(fetched.get(index), sharding.chunks, inside, out[(*outside, ...)])
+            self._decode(fetched.get(index), sharding.chunks, inside, _view(out, outside))
 
     def _fetch(self, key: str, held: list[tuple[int, int, Index]]) -> Iterator[tuple[Index, np.ndarray]]:
         """Fetch chunks, sorted by offset, in as few requests as waste at most half of what they bring."""
@@ -208,4 +215,5 @@ class ZarrReader(Reader):
         with self._blaming(index):
             table = self._shard_index(self._key(index), self.sharding, entry.size)
         touched = _touched(_overlap(index, self.grid, region)[0], self.sharding.chunks)
-        return int((table[(*(slice(axis.start, axis.stop) for axis in touched), 0)] != _NO_CHUNK).sum())
+        offsets = table[..., 0][tuple(slice(axis.start, axis.stop) for axis in touched)]
+        return int((offsets != _NO_CHUNK).sum())

@@ -19,11 +19,10 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dask_coarsen.errors import CoarsenError, CoarsenWarning, InputError
+from dask_coarsen.errors import CoarsenError, InputError
 from dask_coarsen.io.chunk_codecs import Chain, format2_chain, format3_chain
 from dask_coarsen.io.objects import Objects, ZippedObjects
 from dask_coarsen.io.places import Place
-from dask_coarsen.io.roles import roles
 from dask_coarsen.io.secrets import redact
 from dask_coarsen.io.stored import ZARR_MARKERS, Header, Stored, corrupt, group_path, inherit
 from dask_coarsen.io.zarr_chunks import Sharding, ZarrReader
@@ -39,9 +38,7 @@ def read_header(place: Place, group: str | None, *, zipped: bool) -> Header:
     root = _root_in_zip(objects) if isinstance(objects, ZippedObjects) else ""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # zarr remarks on codecs and types that other readers may lack.
-        header = _read_group(objects, root, group)
-    _warn_of_masked_zeros(header)
-    return header
+        return _read_group(objects, root, group)
 
 
 def _root_in_zip(objects: ZippedObjects) -> str:
@@ -90,8 +87,8 @@ def _nodes(objects: Objects, store: Any, path: str, version: Any = None) -> Iter
     marker = next((name for name in ZARR_MARKERS if objects.entry(posixpath.join(path, name))), None)
     children = objects.children(path) if marker in (None, ".zgroup") else []
     if marker is None:
-        if version and ".zattrs" in children:
-            raise corrupt(f"{path} in {objects.place}", "it has attributes, but no .zarray")
+        if version and {".zattrs", "c"} & set(children):
+            raise corrupt(f"{path} in {objects.place}", "its .zarray or zarr.json is absent")
         return
     version = 3 if marker == "zarr.json" else 2
     try:
@@ -133,22 +130,30 @@ def _stored(objects: Objects, array: zarr.Array) -> Stored:
         raise corrupt(f"{array.path} in {objects.place}", f"{len(named)} names for {array.ndim} dimensions")
     dims = tuple(str(named[axis] or f"dim_{axis}") for axis in range(array.ndim))
     reader = _reader(objects, array, metadata)
-    if reader.dtype.kind in "fiu":
-        # xarray's conventions: format 2 keeps _FillValue as the fill value, and format 3 keeps a float in base64.
-        if metadata["zarr_format"] == 2 and array.fill_value is not None and (any(named) or reader.fill != 0):
-            attrs["_FillValue"] = (
-                [array.fill_value, attrs["_FillValue"]] if "_FillValue" in attrs else reader.fill
-            )
-        elif isinstance(attrs.get("_FillValue"), str):
-            with contextlib.suppress(ValueError, struct.error):
-                (attrs["_FillValue"],) = struct.unpack(
-                    "<d", base64.b64decode(attrs["_FillValue"], validate=True)
-                )
+    # xarray's conventions: format 2 keeps _FillValue as the fill value, and format 3 keeps a float in base64.
+    is_number = reader.dtype.kind in "fiu"
+    fill_is_missing = is_number and metadata["zarr_format"] == 2 and array.fill_value is not None
+    is_zero = fill_is_missing and reader.fill == 0
+    has_default_zero = is_zero and any(named) and not {"_FillValue", "missing_value"} & attrs.keys()
+    if fill_is_missing and (has_default_zero or not is_zero):
+        attrs["_FillValue"] = [reader.fill, attrs.get("_FillValue")]
+    elif is_number and isinstance(attrs.get("_FillValue"), str):
+        with contextlib.suppress(ValueError, struct.error):
+            packed = base64.b64decode(attrs["_FillValue"], validate=True)
+            (attrs["_FillValue"],) = struct.unpack("<d", packed)
     chunks = reader.grid
     if reader.sharding and np.prod(chunks, dtype=float) * reader.dtype.itemsize > _LARGEST_SHARD:
         chunks = reader.sharding.chunks
     return Stored(
-        dims, array.shape, reader.dtype, attrs, reader, chunks, is_netcdf=False, absent_value=reader.fill
+        dims,
+        array.shape,
+        reader.dtype,
+        attrs,
+        reader,
+        chunks,
+        is_netcdf=False,
+        absent_value=reader.fill,
+        has_default_zero=bool(has_default_zero),
     )
 
 
@@ -214,16 +219,3 @@ def _separate_unnamed(variables: dict[str, Stored]) -> dict[str, Stored]:
         )
         for name, one in variables.items()
     }
-
-
-def _warn_of_masked_zeros(header: Header) -> None:
-    """zarr's default fill value is 0, which in format 2 makes every dry day missing."""
-    coordinates = roles(header.variables, header.attrs)
-    for name, one in header.variables.items():
-        if name not in coordinates and one.attrs.get("_FillValue") is one.absent_value == 0:
-            warnings.warn(
-                f"{printable(name)} in {header.place} has the fill value 0, which Zarr format 2 makes its "
-                'missing value, so zeros are left out. If they are data, set "fill_value" to null in its .zarray.',
-                CoarsenWarning,
-                stacklevel=2,
-            )

@@ -1,0 +1,120 @@
+"""Whether files agree well enough to be joined: one grid, and one unit for each variable."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_coarsen.errors import InputError
+from dask_coarsen.io.contents import Contents
+from dask_coarsen.text import printable
+
+JOIN_YOURSELF = "To join files in another way, use xarray.open_mfdataset and the .dcoarsen accessor."
+
+_POSITIONS = {"height", "depth", "lev", "level", "plev", "pressure", "lat", "lon", "latitude", "longitude"}
+_UNIT_SPELLINGS = {"kelvin": "K", "degk": "K", "celsius": "degC", "degc": "degC", "degreescelsius": "degC"}
+
+
+def refuse(first: Contents, second: Contents, fault: str, remedy: str) -> InputError:
+    """The error that names two files which cannot be joined."""
+    return InputError(f"{first.places[0]} and {second.places[0]} {printable(fault)}. {remedy}")
+
+
+class Grid:
+    """The dimensions and coordinates seen so far, each with the first file that had it."""
+
+    def __init__(self) -> None:
+        self._sizes: dict[str, tuple[int, Contents]] = {}
+        self._coords: dict[str, Contents] = {}
+
+    def share(self, part: Contents, dim: str | None) -> Contents:
+        """Check a file's grid, and swap its coordinates for the equal ones held already."""
+        for name, size in part.sizes.items():
+            expected, first = self._sizes.setdefault(name, (size, part))
+            if name != dim and size != expected:
+                fault = f"are on different grids: {name} has {expected:,} and {size:,} points"
+                raise refuse(first, part, fault, f"Regrid them to one grid. {JOIN_YOURSELF}")
+        coords = dict(part.coords)
+        for name, one in part.coords.items():
+            if dim not in one.dims and (one.dims or "grid_mapping_name" in one.attrs):
+                first = self._coords.setdefault(name, part)
+                if not _same(first.coords[name], one):
+                    fault = f"are on different grids: their {name} differs"
+                    raise refuse(first, part, fault, f"Regrid them to one grid. {JOIN_YOURSELF}")
+                coords[name] = first.coords[name]
+        return replace(part, coords=coords)
+
+
+def _positions(part: Contents) -> set[str]:
+    """The scalar coordinates that say where the data lies."""
+    return {
+        name
+        for name, one in part.coords.items()
+        if not one.dims and (name.lower() in _POSITIONS or "positive" in one.attrs)
+    }
+
+
+def _same(first: xr.Variable, second: xr.Variable) -> bool:
+    """Whether two coordinates agree, to single precision."""
+    if "grid_mapping_name" in first.attrs:
+        shared = first.attrs.keys() & second.attrs.keys()
+        numeric = [
+            key for key in shared if not isinstance(first.attrs[key], str) or key == "grid_mapping_name"
+        ]
+        return all(_close(np.asarray(first.attrs[key]), np.asarray(second.attrs[key])) for key in numeric)
+    return first.dims == second.dims and _close(first.values, second.values)
+
+
+def _close(first: np.ndarray, second: np.ndarray) -> bool:
+    kinds = {first.dtype.kind, second.dtype.kind}
+    if first.shape != second.shape or "f" not in kinds or not kinds <= set("fiu"):
+        return np.array_equal(first, second, equal_nan=kinds == {"M"})
+    largest = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=2e-7, atol=1e-12 * float(largest), equal_nan=True)
+
+
+def shared_coords(parts: Sequence[Contents], dim: str | None) -> dict[str, xr.Variable]:
+    """The coordinates that do not run along `dim`, less the scalars on which the files disagree."""
+    first: dict[str, xr.Variable] = {}
+    varying = {
+        name
+        for part in parts
+        for name, one in part.coords.items()
+        if dim not in one.dims and first.setdefault(name, one) is not one and not _same(first[name], one)
+    }
+    return {name: one for name, one in first.items() if name not in varying}
+
+
+def _unit(attrs: Mapping[str, Any]) -> str:
+    """Units, less the differences of spelling."""
+    text = " ".join(re.sub(r"\*\*|\^", "", str(attrs.get("units", ""))).split())
+    return _UNIT_SPELLINGS.get(re.sub("[ _]", "", text.lower()), text)
+
+
+def check_variable(name: str, parts: Sequence[Contents], dim: str | None) -> None:
+    """Refuse files that hold a variable on other dimensions, at another position, or in other units."""
+    first = parts[0].fields[name]
+    for part in parts[1:]:
+        one = part.fields[name]
+        if one.dims != first.dims:
+            fault = f"are on different grids: {name} has the dimensions {first.dims} and {one.dims}"
+            raise refuse(parts[0], part, fault, JOIN_YOURSELF)
+        if one.stacked != first.stacked:
+            raise refuse(parts[0], part, f"have {dim} as a scalar and as a dimension", JOIN_YOURSELF)
+        for key in _positions(parts[0]) & _positions(part):
+            if not _same(parts[0].coords[key], part.coords[key]):
+                raise refuse(parts[0], part, f"are on different grids: their {key} differs", JOIN_YOURSELF)
+        if unlabelled := (part.coords.keys() ^ parts[0].coords.keys()) & set(one.dims) - {dim}:
+            fault = f"are on different grids: only one has the coordinate {min(unlabelled)}"
+            raise refuse(parts[0], part, fault, JOIN_YOURSELF)
+        if _unit(one.attrs) != _unit(first.attrs):
+            units = " and ".join(repr(held.attrs.get("units")) for held in (first, one))
+            fault = f"have different units for {name}: {units}"
+            raise refuse(parts[0], part, fault, "Convert them to one unit.")
+        if (one.dtype.kind in "fiub") != (first.dtype.kind in "fiub"):
+            raise refuse(parts[0], part, f"hold {name} as {first.dtype} and {one.dtype}", "Convert one.")
