@@ -22,7 +22,12 @@ class Server:
 
     @property
     def options(self):
-        return {"endpoint": self.endpoint, "access_key_id": KEY, "secret_access_key": SECRET, "region": "us-east-1"}
+        return {
+            "endpoint": self.endpoint,
+            "access_key_id": KEY,
+            "secret_access_key": SECRET,
+            "region": "us-east-1",
+        }
 
     @property
     def flags(self):
@@ -35,7 +40,9 @@ class Server:
             if status := self.fault and self.fault(*request):
                 environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
                 start_response(status, [("Content-Type", "application/xml")])
-                return [f"<Error><Code>Injected</Code><AWSAccessKeyId>{KEY}</AWSAccessKeyId></Error>".encode()]
+                return [
+                    f"<Error><Code>Injected</Code><AWSAccessKeyId>{KEY}</AWSAccessKeyId></Error>".encode()
+                ]
             with self.turn:  # S3's conditional writes are atomic; moto's are only if requests take turns.
                 return list(app(environ, start_response))
 

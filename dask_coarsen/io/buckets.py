@@ -233,7 +233,7 @@ class RemotePlace(Place):
                 mode: Any = "create"
                 if expected is not None:
                     found = client.get(self.key)
-                    mode = {"e_tag": found.meta["e_tag"], "version": found.meta["version"]}
+                    mode = {key: found.meta[key] for key in ("e_tag", "version") if found.meta[key]}
                     if bytes(found.bytes()) != expected:
                         return False
                 client.put(self.key, data, mode=mode)
