@@ -1,17 +1,26 @@
 """Quantiles of chunked climate archives in one pass, with a proven bound on every answer."""
 
 from dask_coarsen import classic
+from dask_coarsen.accessor import Accessor
+from dask_coarsen.arrays import quantile, quantile_bounds
 from dask_coarsen.classic import degree_of_separation
 from dask_coarsen.errors import CoarsenError, CoarsenWarning, InputError
 from dask_coarsen.io import open_dataset
+from dask_coarsen.kernels.answer import QuantileBounds
+from dask_coarsen.plan import Plan
 from dask_coarsen.version import __version__
 
 __all__ = [
+    "Accessor",
     "CoarsenError",
     "CoarsenWarning",
     "InputError",
+    "Plan",
+    "QuantileBounds",
     "__version__",
     "classic",
     "degree_of_separation",
     "open_dataset",
+    "quantile",
+    "quantile_bounds",
 ]

@@ -1,0 +1,136 @@
+"""The `dcoarsen` accessor on DataArray and Dataset. It only translates arguments."""
+
+from typing import Any, Generic
+
+import xarray as xr
+
+from dask_coarsen.arguments import EPSILON
+from dask_coarsen.labelled import quantiles
+from dask_coarsen.labelled.quantiles import Labelled, Options
+from dask_coarsen.labelled.scope import Scope
+from dask_coarsen.plan import Plan
+
+
+@xr.register_dataarray_accessor("dcoarsen")
+@xr.register_dataset_accessor("dcoarsen")
+class Accessor(Generic[Labelled]):
+    """Quantiles with a proof, on the chunks as they are. Lazy on Dask data, and exact at once on NumPy data.
+
+    The examples use two years of daily values:
+
+    >>> import numpy as np
+    >>> time = xr.date_range("2001-01-01", periods=730)
+    >>> tas = xr.DataArray(np.arange(730.0), {"time": time}, name="tas").chunk(time=73)
+    >>> tas.dcoarsen.quantile(1).compute().item()
+    729.0
+    """
+
+    def __init__(self, obj: Labelled) -> None:
+        self._obj: Labelled = obj
+
+    def quantile(
+        self,
+        q: Any,
+        dim: Any = None,
+        *,
+        epsilon: float = EPSILON,
+        method: str | None = None,
+        by: Any = None,
+        weights: Any = None,
+        skipna: bool | None = True,
+        keep_attrs: bool | None = None,
+        memory: int | str | None = None,
+    ) -> Labelled:
+        """What `quantile`, or with `by` what `groupby(by).quantile`, returns, within the tolerance.
+
+        `dask_coarsen.quantile` states the guarantee, and describes `q`, `epsilon`, `method`, `skipna` and `memory`.
+        Of a Dataset, text and the bounds of reduced coordinates are left out, and grid mappings pass unchanged.
+
+        Parameters
+        ----------
+        dim
+            The dimension or dimensions to reduce, or `...` for all. By default all, or with `by` those of the labels.
+        by
+            A name such as `"time.month"`, a DataArray of labels, an xarray Grouper, `{name: Grouper}`,
+            `(labels, Grouper)`, or a list of these. Lazy labels need `UniqueGrouper(labels=[...])`.
+        weights
+            A DataArray that broadcasts by name, or the name of one. Weight zero leaves a value out.
+        keep_attrs
+            Whether attributes are kept. By default they are, unless xarray's option says otherwise.
+
+        Examples
+        --------
+        >>> time = xr.date_range("2001-01-01", periods=730)
+        >>> tas = xr.DataArray(time.month, {"time": time}).chunk(time=73)
+        >>> tas.dcoarsen.quantile(0.9, by="time.season").compute().to_series().to_dict()
+        {'DJF': 12.0, 'JJA': 8.0, 'MAM': 5.0, 'SON': 11.0}
+        """
+        scope = Scope.resolve(self._obj, dim, by, weights)
+        options = Options.check(scope, q, epsilon, method, skipna, keep_attrs, memory)
+        return quantiles.quantile(self._obj, scope, options)
+
+    def median(
+        self,
+        dim: Any = None,
+        *,
+        epsilon: float = EPSILON,
+        method: str | None = None,
+        by: Any = None,
+        weights: Any = None,
+        skipna: bool | None = True,
+        keep_attrs: bool | None = None,
+        memory: int | str | None = None,
+    ) -> Labelled:
+        """`quantile` at 0.5, with no `quantile` coordinate.
+
+        >>> xr.DataArray([1, 2, 10]).dcoarsen.median().item()
+        2.0
+        """
+        scope = Scope.resolve(self._obj, dim, by, weights)
+        options = Options.check(scope, 0.5, epsilon, method, skipna, keep_attrs, memory)
+        return quantiles.median(self._obj, scope, options)
+
+    def quantile_bounds(
+        self,
+        q: Any,
+        dim: Any = None,
+        *,
+        epsilon: float = EPSILON,
+        method: str | None = None,
+        by: Any = None,
+        weights: Any = None,
+        skipna: bool | None = True,
+        keep_attrs: bool | None = None,
+        memory: int | str | None = None,
+    ) -> xr.Dataset:
+        """`quantile` with its proof: `NAME`, `NAME_lower`, `NAME_upper`, `NAME_rank_error` and `NAME_count`.
+
+        >>> list(xr.DataArray([1, 2, 10], name="pr").dcoarsen.quantile_bounds(0.5))
+        ['pr', 'pr_lower', 'pr_upper', 'pr_rank_error', 'pr_count']
+        """
+        scope = Scope.resolve(self._obj, dim, by, weights)
+        options = Options.check(scope, q, epsilon, method, skipna, keep_attrs, memory)
+        return quantiles.quantile_bounds(self._obj, scope, options)
+
+    def plan(
+        self,
+        q: Any,
+        dim: Any = None,
+        *,
+        epsilon: float = EPSILON,
+        method: str | None = None,
+        by: Any = None,
+        weights: Any = None,
+        skipna: bool | None = True,
+        keep_attrs: bool | None = None,
+        memory: int | str | None = None,
+    ) -> Plan:
+        """What `quantile` would cost with these arguments. It reads no data and builds no graph.
+
+        >>> xr.DataArray(range(1000)).chunk(100).dcoarsen.plan(0.5, epsilon=0).passes
+        2
+        """
+        scope = Scope.resolve(self._obj, dim, by, weights)
+        return quantiles.plan(
+            self._obj, scope, Options.check(scope, q, epsilon, method, skipna, keep_attrs, memory)
+        )

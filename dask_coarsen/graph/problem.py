@@ -1,0 +1,134 @@
+"""An array with its weights and groups, lined up so that each chunk is a partition."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dask_coarsen.arguments import check_weights
+from dask_coarsen.errors import InputError
+from dask_coarsen.kernels.answer import Question
+from dask_coarsen.kernels.encoding import Encoding
+from dask_coarsen.kernels.methods import result_dtype
+from dask_coarsen.kernels.partition import Partition
+from dask_coarsen.plan import Layout, Spans
+
+Array = Any  # A NumPy or a Dask array.
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`values` has its `reduced` axes first, at least one. Weights and codes are as `Partition` describes them.
+
+    There are several layers of `codes` where a value can be in several groups.
+    """
+
+    values: Array
+    reduced: int
+    weights: Array | None = None
+    codes: tuple[Array, ...] = ()
+    groups: int = 1
+    spans: Spans | None = None
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether any part is a Dask array."""
+        return any(isinstance(array, da.Array) for array in (self.values, self.weights, *self.codes))
+
+    @property
+    def encoding(self) -> Encoding:
+        """The keys of the values."""
+        return Encoding(self.values.dtype)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether there are weights."""
+        return self.weights is not None
+
+    @property
+    def masked(self) -> bool:
+        """Whether the values are a masked array."""
+        return isinstance(da.utils.meta_from_array(self.values), np.ma.MaskedArray)
+
+    def layout(self, held: int = 0) -> Layout:
+        """What the planner needs."""
+        chunks = self.chunked().values.chunks
+        steps, cells = chunks[: self.reduced], chunks[self.reduced :]
+        return Layout(steps, cells, self.values.dtype, self.weighted, self.groups, self.spans, held)
+
+    def question(self, levels: np.ndarray, method: str, skipna: bool) -> Question:
+        """What to ask. Integers are answered in float64 unless every row is sure to have a value."""
+        zero_weight = self.weighted and not (isinstance(self.weights, np.ndarray) and self.weights.all())
+        empty = 0 in self.values.shape[: self.reduced] or (
+            bool(self.codes) and not self._every_group_occurs()
+        )
+        dtype = result_dtype(self.values.dtype, method, self.masked or zero_weight or empty)
+        return Question(tuple(levels.ravel().tolist()), method, skipna, self.encoding, dtype)
+
+    def _every_group_occurs(self) -> bool:
+        known = [codes.ravel() for codes in self.codes if isinstance(codes, np.ndarray)]
+        return bool(known) and bool(np.isin(np.arange(self.groups), np.concatenate(known)).all())
+
+    def chunked(self) -> "Problem":
+        """The same problem with Dask values."""
+        if isinstance(self.values, da.Array):
+            return self
+        return replace(self, values=da.from_array(self.values, chunks=-1, name=False, asarray=False))
+
+    def partitions(self) -> list[Partition]:
+        """A problem in memory, as one partition for each layer of codes."""
+        return _partitions(self.reduced, self.values.dtype, self.weighted, self.values, *self._operands())
+
+    def map_partitions(self, function: Callable[[list[Partition]], Any], name: str) -> da.Array:
+        """Apply `function` in one `map_blocks` task for each chunk. Each block of the result is what it returns."""
+        values = self.chunked().values
+        return da.map_blocks(
+            _apply,
+            values,
+            *(_chunked_like(operand, values) for operand in self._operands()),
+            function=function,
+            reduced=self.reduced,
+            declared=values.dtype,
+            weighted=self.weighted,
+            name=name,
+            chunks=tuple((1,) * blocks for blocks in values.numblocks),
+            meta=np.empty((0,) * values.ndim, object),
+        )
+
+    def _operands(self) -> tuple[Array, ...]:
+        return (self.weights, *self.codes) if self.weighted else self.codes
+
+
+def _chunked_like(operand: Array, values: da.Array) -> da.Array:
+    chunks = tuple((1,) if size == 1 else own for size, own in zip(operand.shape, values.chunks, strict=True))
+    if isinstance(operand, da.Array):
+        return operand if np.isnan(operand.shape).any() else operand.rechunk(chunks)
+    return da.from_array(operand, chunks=chunks)
+
+
+def _apply(
+    *blocks: Any, function: Callable[..., Any], reduced: int, declared: np.dtype, weighted: bool
+) -> Any:
+    return function(_partitions(reduced, declared, weighted, *blocks))
+
+
+def _partitions(
+    reduced: int, declared: np.dtype, weighted: bool, values: Any, *operands: Any
+) -> list[Partition]:
+    """Check what could not be checked before the chunk was read."""
+    if not isinstance(values, np.ma.MaskedArray):
+        values = np.asarray(values)
+    if values.size and not np.can_cast(values.dtype, declared, "safe"):
+        raise InputError(
+            f"A chunk has dtype {values.dtype}, but the array declares {declared}. Correct its dtype."
+        )
+    for operand in operands:
+        if any(size not in (1, full) for size, full in zip(operand.shape, values.shape, strict=True)):
+            raise InputError(f"A chunk has shape {values.shape}, but its weights or labels {operand.shape}.")
+    weights = None
+    if weighted:
+        check_weights(operands[0])
+        weights = np.asarray(operands[0])
+    return [Partition(values, reduced, weights, codes) for codes in operands[weighted:] or (None,)]

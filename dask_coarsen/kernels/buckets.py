@@ -1,0 +1,254 @@
+"""Sort only as far as coarsening needs: for long rows, and for weights.
+
+One pass deals the keys into buckets and notes the weight and the extremes of each, which gives exact ranks.
+A bucket that is light enough, or holds one value, becomes entries. The others are dealt again. Each round
+narrows a bucket's range of keys, so no input makes the work grow faster than the number of values.
+"""
+
+import numpy as np
+
+from dask_coarsen.kernels.compiler import helper, kernel
+from dask_coarsen.kernels.rows import Rows
+from dask_coarsen.kernels.tile import Entries, Tile, rank_dtype
+from dask_coarsen.kernels.tolerance import reach
+
+_MOST_BUCKETS = 1 << 15
+_MOST_ZONES = 1 << 10
+_SAMPLE = 1 << 11
+_TABLE = 2 * _MOST_BUCKETS + _MOST_ZONES
+_FEW = 12  # Up to this many keys, comparing is quicker than dealing.
+
+_SIZE, _LOW, _HIGH, _START = range(4)  # The columns of `table` and `stack`.
+_LIGHT = -1  # The `_START` of a bucket whose keys are not needed again.
+
+
+def summarize_rows(rows: Rows, epsilon: float, weighted: bool) -> Tile:
+    """The summaries of unsorted `rows`, which are used up. `epsilon=0` sorts them in full.
+
+    Unless `weighted`, any weights are whole numbers that stand for repeated values.
+    """
+    longest = int(rows.count.max(initial=0))
+    new = Entries.allocate(len(rows.count), rows.count.sum(), rows.keys.dtype, np.dtype(float))
+    total = np.zeros(len(rows.count))
+    spare = (np.empty(longest + 1, rows.keys.dtype), np.empty(min(longest + 1, len(rows.weights) + 1)))
+    buckets = min(_TABLE, 3 * longest + 2)
+    table = (np.empty((buckets, 4), rows.keys.dtype), np.empty(buckets), np.empty((_MOST_ZONES, 2), np.int32))
+    stack = (np.empty((longest + 1, 4), rows.keys.dtype), np.empty(longest + 1))
+    ids = np.empty(longest, np.uint32)
+    _summarize(rows, float(epsilon), float(not weighted), ids, *spare, *table, *stack, new, total)
+    count = rows.count if weighted else total.astype(np.int64)
+    entries = new.trimmed().with_ranks(rank_dtype(count, weighted))
+    return Tile(count.shape, weighted, count, rows.missing, total, entries)
+
+
+@kernel
+def _summarize(
+    rows: Rows,
+    epsilon: float,
+    unit: float,
+    ids: np.ndarray,
+    spare_keys: np.ndarray,
+    spare_weights: np.ndarray,
+    table: np.ndarray,
+    masses: np.ndarray,
+    zones: np.ndarray,
+    stack: np.ndarray,
+    stack_masses: np.ndarray,
+    new: Entries,
+    totals: np.ndarray,
+) -> None:
+    k = 0
+    for row in range(len(totals)):
+        keys = rows.keys[rows.starts[row] : rows.starts[row] + rows.count[row]]
+        weights = rows.weights[rows.starts[row] : rows.starts[row] + rows.count[row]]
+        depth, below = 0, 0.0
+        total = _weigh(weights) if len(weights) else float(len(keys))
+        if len(keys):
+            low, high = _extremes(keys)
+            stack[0, _SIZE], stack[0, _LOW], stack[0, _HIGH], stack[0, _START] = len(keys), low, high, 0
+            stack_masses[0], depth = total, 1
+        while depth:  # The lowest bucket is on top, so entries come out in order.
+            depth -= 1
+            low, high, mass = stack[depth, _LOW], stack[depth, _HIGH], stack_masses[depth]
+            start, stop = stack[depth, _START], stack[depth, _START] + stack[depth, _SIZE]
+            if start == _LIGHT or low == high:
+                k = _write_bucket(new, k, low, high, below, mass, unit)
+                below += mass
+            elif stop - start <= _FEW:
+                k, below = _write_sorted(new, k, keys[start:stop], weights[start:stop], below)
+            else:
+                middle = min(max(total / 2, below), below + mass)
+                gap = max(reach(middle, total, epsilon, unit) - middle, 4 * mass / (stop - start))
+                wanted = int(min(4 * mass / gap, _MOST_BUCKETS))
+                buckets = _deal(keys[start:stop], low, high, max(wanted, 4), zones, ids)
+                _tally(keys[start:stop], weights[start:stop], ids, table[:buckets], masses)
+                heavy = _place_heavy(table[:buckets], masses, below, total, epsilon, unit)
+                depth = _push(table[:buckets], masses, start, stack, stack_masses, depth)
+                if heavy:
+                    _gather(
+                        keys[start:stop], weights[start:stop], ids, table, heavy, spare_keys, spare_weights
+                    )
+        new.offsets[row + 1], totals[row] = k, below
+
+
+@helper
+def _weigh(weights: np.ndarray) -> float:
+    even = odd = 0.0
+    for i in range(len(weights) // 2):
+        even, odd = even + weights[2 * i], odd + weights[2 * i + 1]
+    return even + odd + weights[-1] * (len(weights) % 2)
+
+
+@helper
+def _extremes(keys: np.ndarray) -> tuple[int, int]:
+    low = high = keys[0]
+    for i in range(len(keys)):
+        low, high = min(low, keys[i]), max(high, keys[i])
+    return low, high
+
+
+@helper
+def _above(key: int, low: int) -> np.uint64:
+    """`key - low`, which may not fit a signed integer."""
+    return np.uint64(key) - np.uint64(low)
+
+
+@helper
+def _bits(number: np.uint64) -> int:
+    bits = 0
+    while number:
+        number, bits = number >> np.uint64(1), bits + 1
+    return bits
+
+
+@helper
+def _deal(keys: np.ndarray, low: int, high: int, wanted: int, zones: np.ndarray, ids: np.ndarray) -> int:
+    """Give each key the number of its bucket, rising with the key, and return how many buckets there are.
+
+    The range is cut into equal zones, and each zone into buckets by its share of a sample. So skewed values
+    and outliers still fill the buckets about evenly. A poor sample costs time, never truth.
+    """
+    span = _above(high, low)
+    shift = max(_bits(span) - _bits(np.uint64(min(max(len(keys) // 32, 1), _MOST_ZONES - 1))), 0)
+    used = int(span >> np.uint64(shift)) + 1
+    for zone in range(used):
+        zones[zone, 0] = 0
+    sample = min(len(keys), _SAMPLE)
+    for i in range(sample):
+        at = i if sample == len(keys) else i * 2654435761 % len(keys)
+        zones[_above(keys[at], low) >> np.uint64(shift), 0] += 1
+    buckets = 0
+    for zone in range(used):
+        bits = min(_bits(np.uint64(zones[zone, 0] * wanted // sample)), shift)
+        zones[zone, 0], zones[zone, 1] = buckets, shift - bits
+        buckets += 1 << bits
+    inside = (np.uint64(1) << np.uint64(shift)) - np.uint64(1)
+    for i in range(len(keys)):
+        offset = _above(keys[i], low)
+        home = offset >> np.uint64(shift)
+        ids[i] = np.uint64(zones[home, 0]) + ((offset & inside) >> np.uint64(zones[home, 1]))
+    return buckets
+
+
+@helper
+def _tally(
+    keys: np.ndarray, weights: np.ndarray, ids: np.ndarray, table: np.ndarray, masses: np.ndarray
+) -> None:
+    limits = np.iinfo(keys.dtype)
+    for bucket in range(len(table)):
+        table[bucket, _SIZE], table[bucket, _LOW], table[bucket, _HIGH] = 0, limits.max, limits.min
+        masses[bucket] = 0.0
+    for i in range(len(keys)):
+        bucket, key = ids[i], keys[i]
+        table[bucket, _SIZE] += 1
+        table[bucket, _LOW] = min(table[bucket, _LOW], key)
+        table[bucket, _HIGH] = max(table[bucket, _HIGH], key)
+        if len(weights):
+            masses[bucket] += weights[i]
+    if not len(weights):
+        for bucket in range(len(table)):
+            masses[bucket] = table[bucket, _SIZE]
+
+
+@helper
+def _place_heavy(
+    table: np.ndarray, masses: np.ndarray, below: float, total: float, epsilon: float, unit: float
+) -> int:
+    """Say where the keys of each bucket that must be dealt again will start, and return their number."""
+    heavy = 0
+    for bucket in range(len(table)):
+        table[bucket, _START] = _LIGHT
+        if table[bucket, _LOW] < table[bucket, _HIGH]:
+            limit = reach(below + unit, total, epsilon, unit)
+            if below + masses[bucket] - unit >= limit:
+                table[bucket, _START] = heavy
+                heavy += table[bucket, _SIZE]
+        below += masses[bucket]
+    return heavy
+
+
+@helper
+def _push(
+    table: np.ndarray, masses: np.ndarray, start: int, stack: np.ndarray, stack_masses: np.ndarray, depth: int
+) -> int:
+    for bucket in range(len(table) - 1, -1, -1):
+        for column in range(4):
+            stack[depth, column] = table[bucket, column]
+        stack[depth, _START] += 0 if table[bucket, _START] == _LIGHT else start
+        stack_masses[depth] = masses[bucket]
+        depth += table[bucket, _SIZE] > 0
+    return depth
+
+
+@helper
+def _gather(
+    keys: np.ndarray,
+    weights: np.ndarray,
+    ids: np.ndarray,
+    table: np.ndarray,
+    heavy: int,
+    spare_keys: np.ndarray,
+    spare_weights: np.ndarray,
+) -> None:
+    """Move the `heavy` keys of heavy buckets, and their weights, to the front."""
+    for i in range(len(keys)):
+        at = table[ids[i], _START]
+        if at != _LIGHT:
+            spare_keys[np.uintp(at)] = keys[i]
+            if len(weights):
+                spare_weights[np.uintp(at)] = weights[i]
+            table[ids[i], _START] = at + 1
+    for i in range(heavy):
+        keys[i] = spare_keys[i]
+        if len(weights):
+            weights[i] = spare_weights[i]
+
+
+@helper
+def _write_bucket(new: Entries, k: int, low: int, high: int, below: float, mass: float, unit: float) -> int:
+    if low == high:
+        new.keys[k], new.le[k], new.lt[k] = low, below + mass, below
+        return k + 1
+    new.keys[k], new.le[k], new.lt[k] = low, below + unit, below
+    new.keys[k + 1], new.le[k + 1], new.lt[k + 1] = high, below + mass, below + mass - unit
+    return k + 2
+
+
+@helper
+def _write_sorted(
+    new: Entries, k: int, keys: np.ndarray, weights: np.ndarray, below: float
+) -> tuple[int, float]:
+    """Sort a few keys by insertion, and write each distinct one."""
+    for i in range(1, len(keys)):
+        while i and keys[i] < keys[i - 1]:
+            keys[i], keys[i - 1] = keys[i - 1], keys[i]
+            if len(weights):
+                weights[i], weights[i - 1] = weights[i - 1], weights[i]
+            i -= 1
+    for i in range(len(keys)):
+        if i == 0 or keys[i] != keys[i - 1]:
+            new.keys[k], new.lt[k] = keys[i], below
+            k += 1
+        below += weights[i] if len(weights) else 1.0
+        new.le[k - 1] = below
+    return k, below

@@ -1,0 +1,90 @@
+"""Compile kernels with Numba on first use, so that importing them does not load it."""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LOCK = threading.Lock()
+
+
+def helper(function: F) -> F:
+    """Mark a function that kernels may call. Called from Python, it is still plain Python."""
+    function.compiled = functools.cache(lambda: _jit(function, function.__name__))  # type: ignore[attr-defined]
+    return function
+
+
+def intrinsic(define: Callable[..., Any]) -> Any:
+    """Mark a definition for `numba.extending.intrinsic`, which only kernels can call."""
+
+    def build() -> Any:
+        import numba.extending
+
+        return numba.extending.intrinsic(define)
+
+    define.compiled = functools.cache(build)  # type: ignore[attr-defined]
+    return define
+
+
+def kernel(function: F) -> F:
+    """Compile `function` for each combination of argument types that it meets: no GIL, cached on disk.
+
+    Each combination is cached under a name of its own. Numba numbers the variants of one name without a
+    lock, so two workers that compile different variants at once could leave an index that points to the
+    wrong machine code.
+    """
+    variants: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        kinds = tuple(map(_kind, args))
+        if kinds not in variants:
+            with _LOCK:
+                if kinds not in variants:
+                    tag = hashlib.sha256(repr((kinds, _build())).encode()).hexdigest()[:16]
+                    variants[kinds] = _jit(function, f"{function.__name__}_{tag}", cache=True)
+        return variants[kinds](*args)
+
+    return cast(F, call)
+
+
+def _kind(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        flags = argument.flags
+        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
+        return argument.dtype.str, argument.ndim, layout, flags.writeable, flags.aligned
+    return type(argument).__name__
+
+
+@functools.cache
+def _build() -> tuple[str, ...]:
+    """All that machine code depends on. Numba alone would miss a change to a helper in another file."""
+    import llvmlite.binding
+    import numba
+
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_features().flatten()  # type: ignore[attr-defined]
+    return hashlib.sha256(sources).hexdigest(), numba.__version__, processor
+
+
+def _jit(function: Any, name: str, cache: bool = False) -> Callable[..., Any]:
+    import numba
+
+    namespace = dict(function.__globals__)
+    for used in function.__code__.co_names:
+        if isinstance(namespace.get(used), FunctionType) and hasattr(namespace[used], "compiled"):
+            namespace[used] = namespace[used].compiled()
+    twin = FunctionType(function.__code__, namespace, name)
+    twin.__qualname__ = name
+    jit = functools.partial(numba.njit, twin, nogil=True, error_model="numpy")
+    try:
+        return jit(cache=cache)
+    except RuntimeError:  # No folder can be written, not even the user's cache.
+        return jit()

@@ -1,0 +1,132 @@
+"""The second pass of an exact answer: keep what lies strictly inside the brackets, and only count the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_coarsen.kernels.buckets import summarize_rows
+from dask_coarsen.kernels.compiler import kernel
+from dask_coarsen.kernels.partition import Batch
+from dask_coarsen.kernels.rows import Rows, arrange
+from dask_coarsen.kernels.tile import Tile
+from dask_coarsen.kernels.vectors import WIDTH, leading_below
+
+
+class Brackets(NamedTuple):
+    """Each row's sorted bracket ends, and whether the stretch below each end lies inside a bracket.
+
+    Both are padded to whole vectors, with at least one end above all keys.
+    """
+
+    ends: np.ndarray
+    inside: np.ndarray
+
+    @classmethod
+    def between(cls, lower: np.ndarray, upper: np.ndarray) -> "Brackets":
+        """From keys of shape (rows, levels). Brackets may overlap."""
+        rows, levels = lower.shape
+        both = np.concatenate([lower, upper], axis=1)
+        order = np.argsort(both, axis=1, kind="stable")
+        ends = np.full((rows, (2 * levels // WIDTH + 1) * WIDTH), np.iinfo(both.dtype).max, both.dtype)
+        ends[:, : 2 * levels] = np.take_along_axis(both, order, axis=1)
+        inside = np.zeros((rows, 2 * levels + 1), bool)
+        inside[:, 1:] = np.cumsum(np.where(order < levels, 1, -1), axis=1) > 0
+        return cls(ends, inside)
+
+
+class Kept(NamedTuple):
+    """Values inside brackets. `weights` is empty if there are none."""
+
+    rows: np.ndarray
+    keys: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Sifted:
+    """What the second pass has seen: `tally[row, i]` weighs what was not kept, up to and with end `i`."""
+
+    tally: np.ndarray
+    kept: tuple[Kept, ...]
+    digest: int
+
+    @classmethod
+    def combine(cls, parts: Sequence["Sifted"]) -> "Sifted":
+        """All that `parts` have seen."""
+        kept = tuple(kept for part in parts for kept in part.kept)
+        tally = sum((part.tally for part in parts[1:]), parts[0].tally)
+        return cls(tally, kept, sum(part.digest for part in parts))
+
+    def __sizeof__(self) -> int:
+        return self.tally.nbytes + sum(array.nbytes for kept in self.kept for array in kept)
+
+
+def sift(rows: Rows, brackets: Brackets, first: int, tally: np.ndarray) -> Kept:
+    """Sift `rows`, which are those from number `first` on, and add what is not kept to `tally`."""
+    room = rows.count.sum() + 1
+    weights = np.empty(room if len(rows.weights) else 0)
+    kept = Kept(np.empty(room, np.int32), np.empty(room, rows.keys.dtype), weights)
+    size = _sift(rows, brackets.ends.ravel(), brackets.inside, first, tally, kept)
+    return Kept(*(array[:size].copy() for array in kept))
+
+
+@kernel
+def _sift(rows: Rows, ends: np.ndarray, inside: np.ndarray, first: int, tally: np.ndarray, kept: Kept) -> int:
+    k, padded = 0, len(ends) // len(inside)
+    for row in range(first, first + len(rows.count)):
+        start, base = rows.starts[row - first], row * padded
+        for at in range(start, start + rows.count[row - first]):
+            key, end = rows.keys[np.uintp(at)], base
+            for window in range(base, base + padded, WIDTH):
+                end += leading_below(ends, window, key)
+            slot = np.uintp(end - base)
+            if inside[row, slot] and ends[np.uintp(end)] != key:
+                kept.rows[k], kept.keys[k] = row, key
+                if len(rows.weights):
+                    kept.weights[k] = rows.weights[at]
+                k += 1
+            else:
+                tally[row, slot] += rows.weights[np.uintp(at)] if len(rows.weights) else 1
+    return k
+
+
+def settle(sifted: Sifted, brackets: Brackets, first_pass: Tile) -> Tile:
+    """Summaries that are exact inside the brackets: each end stands in for the values tallied with it."""
+    rows, ends = sifted.tally.shape
+    codes = np.concatenate([np.repeat(np.arange(rows, dtype=np.int32), ends), *(k.rows for k in sifted.kept)])
+    keys = np.concatenate([brackets.ends[:, :ends].ravel(), *(k.keys for k in sifted.kept)])
+    weights = np.ones(len(keys))
+    weights[: rows * ends] = sifted.tally.ravel()
+    if first_pass.weighted and sifted.kept:
+        weights[rows * ends :] = np.concatenate([k.weights for k in sifted.kept])
+    batch = Batch(keys[:, None], int(np.iinfo(keys.dtype).max), weights[:, None], codes)
+    tile = summarize_rows(arrange(batch, rows), 0.0, first_pass.weighted)
+    return replace(tile, shape=first_pass.shape, count=first_pass.count, missing=first_pass.missing)
+
+
+def digest(rows: Rows, first: int) -> int:
+    """A checksum of which row holds which values. Those of two sets of values add up, modulo 2**64."""
+    return int(_digest(rows.keys, rows.weights.view(np.uint64), rows.starts, rows.count, rows.missing, first))
+
+
+@kernel
+def _digest(
+    keys: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    count: np.ndarray,
+    missing: np.ndarray,
+    first: int,
+) -> np.uint64:
+    whole, odd = np.uint64(0), np.uint64(0x9E3779B97F4A7C15)
+    for row in range(len(count)):
+        part = np.uint64(missing[row])
+        for at in range(starts[row], starts[row] + count[row]):
+            mixed = (np.uint64(keys[np.uintp(at)]) + odd) * odd
+            if len(weights):
+                mixed = (mixed ^ (mixed >> np.uint64(32)) ^ weights[np.uintp(at)]) * odd
+            part += mixed ^ (mixed >> np.uint64(29))
+        whole += part * np.uint64(2 * (first + row) + 1)
+    return whole

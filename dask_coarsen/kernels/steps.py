@@ -1,0 +1,202 @@
+"""The work of one task: pass a run of partitions through the kernels, a batch at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_coarsen.errors import InputChangedError
+from dask_coarsen.kernels import methods
+from dask_coarsen.kernels.answer import QuantileBounds, Question
+from dask_coarsen.kernels.buckets import summarize_rows
+from dask_coarsen.kernels.coarsen import coarsen
+from dask_coarsen.kernels.encoding import Encoding
+from dask_coarsen.kernels.fold import fold
+from dask_coarsen.kernels.merge import merge
+from dask_coarsen.kernels.partition import Partition, Run
+from dask_coarsen.kernels.query import answers, enclose, query
+from dask_coarsen.kernels.rows import Rows, arrange
+from dask_coarsen.kernels.sift import Brackets, Sifted, digest, settle, sift
+from dask_coarsen.kernels.sort import sort
+from dask_coarsen.kernels.tile import Entries, Tile
+from dask_coarsen.kernels.vectors import WIDTH
+
+_LONGEST_NETWORK = 1 << 15  # Beyond this, buckets beat the sorting network.
+_LONGEST_FULL_SORT = 1 << 12  # Beyond this, two rough passes with buckets beat a full sort with them.
+_CACHED = 1 << 18  # Values in a batch that stays in a core's own cache.
+
+
+class Checked(NamedTuple):
+    """Summaries, and the checksum of the values behind them."""
+
+    tile: Tile
+    digest: int
+
+
+class Enclosed(NamedTuple):
+    """All that the second pass needs from the first. The tile has counts but no entries."""
+
+    brackets: Brackets
+    first_pass: Checked
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The steps that can be taken on a tile of `shape` (*cells, groups), `batch` values at a time."""
+
+    shape: tuple[int, ...]
+    encoding: Encoding
+    weighted: bool
+    batch: int
+
+    @property
+    def _cells(self) -> int:
+        return math.prod(self.shape[:-1])
+
+    @property
+    def _groups(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def _fills_vectors(self) -> bool:
+        return not self.weighted and self._cells >= WIDTH // 2 and self.batch >= 1024 * WIDTH
+
+    def empty(self) -> Tile:
+        """The summaries of no data."""
+        return Tile.empty(self.shape, self.encoding.key_dtype, self.weighted)
+
+    def _strips(self, steps: int, values: int, least: int = 1) -> Iterator[tuple[slice, int, int]]:
+        """Cut the cells into strips of about `values` values at `steps` each: the cells, and their rows."""
+        width = max(values // max(steps, self._groups, 1), least)
+        width -= width % WIDTH if width > WIDTH else 0
+        for start in range(0, self._cells, width):
+            stop = min(start + width, self._cells)
+            yield slice(start, stop), start * self._groups, stop * self._groups
+
+    def _unsorted_steps(self, run: Run) -> int:
+        """Steps in a batch for buckets: whole series if short, else enough cells to use each cache line read."""
+        return max(min(run.length, self.batch // min(max(self._cells, 1), WIDTH)), 1)
+
+    def add(self, tile: Tile | None, partitions: Sequence[Partition], epsilon: float) -> Tile:
+        """Sort the partitions, merge them into `tile` and coarsen."""
+        return self._add(tile, Run(partitions, self.encoding), epsilon, check=False).tile
+
+    def add_checked(self, state: Checked | None, partitions: Sequence[Partition], epsilon: float) -> Checked:
+        """As `add`, with a checksum."""
+        tile, checksum = self._add(state and state.tile, Run(partitions, self.encoding), epsilon, check=True)
+        return Checked(tile, checksum + (state.digest if state else 0))
+
+    def _add(self, tile: Tile | None, run: Run, epsilon: float, check: bool) -> Checked:
+        tile = tile or self.empty()
+        if not run.length:
+            return Checked(tile, 0)
+        if self._fills_vectors:
+            wanted = max(1024, min(4 / epsilon if epsilon else math.inf, _LONGEST_NETWORK)) * self._groups
+            steps = int(min(run.length, wanted, _LONGEST_NETWORK, self.batch // WIDTH))
+            strips = self._strips(steps, min(self.batch, _CACHED), least=WIDTH)
+        else:
+            steps = self._unsorted_steps(run)
+            strips = self._strips(steps, self.batch)
+        parts, checksum = [], 0
+        for cells, first, stop in strips:
+            part = tile.rows(first, stop)
+            for batch in run.batches(cells, steps):
+                rows = (sort if self._fills_vectors else arrange)(batch, self._groups)
+                checksum += digest(rows, first) if check else 0
+                if self._fills_vectors:
+                    part = fold(part, rows, epsilon)
+                else:  # Half the tolerance is left for coarsening, or the summary would only grow.
+                    part = coarsen(merge([part, summarize_rows(rows, epsilon / 2, self.weighted)]), epsilon)
+            parts.append(part)
+        return Checked(Tile.concatenate(parts, self.shape), checksum)
+
+    def sift(self, state: Sifted | None, partitions: Sequence[Partition], enclosed: Enclosed) -> Sifted:
+        """Add the partitions to what the second pass has seen."""
+        sifted = self._sift(Run(partitions, self.encoding), enclosed.brackets)
+        return Sifted.combine([state, sifted]) if state else sifted
+
+    def _sift(self, run: Run, brackets: Brackets) -> Sifted:
+        tally = np.zeros(brackets.inside.shape, np.float64 if self.weighted else np.int64)
+        kept, checksum, steps = [], 0, self._unsorted_steps(run)
+        for cells, first, _ in self._strips(
+            steps, min(self.batch, _CACHED), least=min(self._cells, WIDTH) or 1
+        ):
+            for batch in run.batches(cells, steps):
+                rows = arrange(batch, self._groups)
+                checksum += digest(rows, first)
+                kept.append(sift(rows, brackets, first, tally))
+        return Sifted(tally, tuple(kept), checksum)
+
+    def answer_exactly(self, partitions: Sequence[Partition], question: Question) -> QuantileBounds:
+        """Answer from partitions that hold the whole series."""
+        return question.assemble(self._exact_parts(Run(partitions, self.encoding), question), self.shape)
+
+    def _exact_parts(self, run: Run, question: Question) -> Iterator[QuantileBounds]:
+        per_cell = max(run.length, self._groups * len(question.levels))
+        if not run.length:
+            yield from answers(self.empty(), question, 0.0)
+        elif self._fills_vectors and run.length <= min(_LONGEST_NETWORK, self.batch // WIDTH * 4):
+            for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED), least=WIDTH):
+                (batch,) = run.batches(cells, run.length)
+                yield _pick(sort(batch, self._groups), question)
+        elif run.length <= min(_LONGEST_FULL_SORT * self._groups, self.batch):
+            for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED)):
+                (batch,) = run.batches(cells, run.length)
+                tile = summarize_rows(arrange(batch, self._groups), 0.0, self.weighted)
+                yield from answers(tile, question, 0.0)
+        else:
+            epsilon = min(0.005, 0.5 / math.sqrt(max(len(question.levels), 1) * run.length))
+            for cells, _, _ in self._strips(per_cell, 4 * self.batch):
+                strip, part = replace(self, shape=(cells.stop - cells.start, self._groups)), run.select(cells)
+                enclosed = bracket(strip._add(None, part, epsilon, check=True), question)
+                yield from answers(_settle(strip._sift(part, enclosed.brackets), enclosed), question, 0.0)
+
+
+def _pick(rows: Rows, question: Question) -> QuantileBounds:
+    """Read the answers off sorted rows."""
+    ranks = methods.ranks(rows.count, np.array(question.levels), question.method)
+    before, filled = rows.starts[:, None] - 1, rows.count[:, None] > 0
+    value, above = (
+        question.encoding.decode(np.where(filled, rows.keys[before + rank.astype(np.intp)], 0))
+        for rank in (ranks.low, ranks.high)
+    )
+    if question.method not in methods.SELECTING:
+        value = methods.blend(value, above, ranks.fraction)
+    return question.answer(
+        QuantileBounds(value, value, value, np.zeros(value.shape), rows.count), rows.missing
+    )
+
+
+def combine(tiles: Sequence[Tile], epsilon: float) -> Tile:
+    """One node of the tree: merge and coarsen."""
+    return coarsen(merge(tiles), epsilon)
+
+
+def combine_checked(states: Sequence[Checked], epsilon: float) -> Checked:
+    """As `combine`, with checksums."""
+    return Checked(combine([state.tile for state in states], epsilon), sum(state.digest for state in states))
+
+
+def bracket(state: Checked, question: Question) -> Enclosed:
+    """End the first pass of an exact answer."""
+    tile = state.tile
+    none = Entries.allocate(len(tile.count), 0, tile.entries.keys.dtype, tile.entries.le.dtype)
+    return Enclosed(
+        Brackets.between(*enclose(tile, question)), Checked(replace(tile, entries=none), state.digest)
+    )
+
+
+def select(sifted: Sifted, enclosed: Enclosed, question: Question) -> QuantileBounds:
+    """End the second pass of an exact answer."""
+    return query(_settle(sifted, enclosed), question, 0.0)
+
+
+def _settle(sifted: Sifted, enclosed: Enclosed) -> Tile:
+    if (sifted.digest - enclosed.first_pass.digest) % 2**64:
+        raise InputChangedError(
+            "The data changed between the two reads that an exact answer takes. Run again when nothing writes "
+            "to it, persist it first if it is random, or use epsilon > 0, which reads once."
+        )
+    return settle(sifted, enclosed.brackets, enclosed.first_pass.tile)

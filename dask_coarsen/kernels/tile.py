@@ -1,0 +1,109 @@
+"""The summaries of a box of cells, stored ragged.
+
+A row is one cell and one group. Its summary is a list of entries with increasing `keys`, and keeps
+
+    le[i] <= how many values are <= keys[i]        lt[i] >= how many values are < keys[i]
+
+where "how many" is a sum of weights if there are weights. So the gap `lt[i + 1] - le[i]` bounds the number of
+values strictly between two neighbours: the paper's degree of separation. Every gap obeys `tolerance.reach`.
+The first and last entries are the minimum and the maximum.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Entries(NamedTuple):
+    """The entries of many rows. Those of row `r` lie from `offsets[r]` up to `offsets[r + 1]`."""
+
+    offsets: np.ndarray
+    keys: np.ndarray
+    le: np.ndarray
+    lt: np.ndarray
+
+    @classmethod
+    def allocate(cls, rows: int, capacity: int, key_dtype: np.dtype, rank_dtype: np.dtype) -> "Entries":
+        """Room for a kernel to fill."""
+        arrays = (np.empty(capacity, dtype) for dtype in (key_dtype, rank_dtype, rank_dtype))
+        return cls(np.zeros(rows + 1, np.int64), *arrays)
+
+    def trimmed(self) -> "Entries":
+        """A copy without the room that a kernel left unused."""
+        return Entries(self.offsets, *(array[: self.offsets[-1]].copy() for array in self[1:]))
+
+    def with_ranks(self, dtype: np.dtype) -> "Entries":
+        """The same entries, with `le` and `lt` in `dtype`."""
+        return self._replace(le=self.le.astype(dtype, copy=False), lt=self.lt.astype(dtype, copy=False))
+
+
+def rank_dtype(count: np.ndarray, weighted: bool) -> np.dtype:
+    """The narrowest dtype for the ranks of rows of these counts. float64 counts exactly up to 9e15."""
+    most = math.inf if weighted else count.max(initial=0)
+    return np.dtype(np.uint16 if most < 2**16 else np.uint32 if most < 2**32 else np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """One summary for each element of a box of `shape`, in C order. Nothing changes a tile once it is made."""
+
+    shape: tuple[int, ...]
+    weighted: bool
+    count: np.ndarray
+    """Valid values in each row, as int64."""
+    missing: np.ndarray
+    """NaN, NaT and masked values in each row, as int64."""
+    total: np.ndarray
+    """The weight of each row, or without weights its count, as float64."""
+    entries: Entries
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], key_dtype: np.dtype, weighted: bool) -> "Tile":
+        """The summaries of no data."""
+        none = np.zeros(math.prod(shape), np.int64)
+        entries = Entries.allocate(len(none), 0, key_dtype, rank_dtype(none, weighted))
+        return cls(shape, weighted, none, none, none.astype(np.float64), entries)
+
+    @classmethod
+    def concatenate(cls, tiles: Sequence["Tile"], shape: tuple[int, ...]) -> "Tile":
+        """The rows of `tiles`, one after another, as a box of `shape`."""
+        if len(tiles) == 1:
+            return replace(tiles[0], shape=shape)
+        sizes = np.concatenate([np.diff(tile.entries.offsets) for tile in tiles])
+        flat = map(np.concatenate, zip(*(tile.entries[1:] for tile in tiles), strict=True))
+        per_row = zip(*((tile.count, tile.missing, tile.total) for tile in tiles), strict=True)
+        count, missing, total = map(np.concatenate, per_row)
+        entries = Entries(np.cumulative_sum(sizes, include_initial=True), *flat)
+        return cls(shape, tiles[0].weighted, count, missing, total, entries)
+
+    @property
+    def unit(self) -> float:
+        """The least that one value is known to weigh."""
+        return 0.0 if self.weighted else 1.0
+
+    def rows(self, start: int, stop: int) -> "Tile":
+        """A view of consecutive rows."""
+        offsets = self.entries.offsets[start : stop + 1]
+        entries = Entries(offsets - offsets[0], *(a[offsets[0] : offsets[-1]] for a in self.entries[1:]))
+        return self._with_rows(slice(start, stop), entries)
+
+    def take(self, rows: np.ndarray) -> "Tile":
+        """A copy of the rows with these numbers, shaped like `rows`."""
+        flat = rows.ravel()
+        starts = self.entries.offsets[flat]
+        sizes = self.entries.offsets[flat + 1] - starts
+        offsets = np.cumulative_sum(sizes, include_initial=True)
+        index = np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+        entries = Entries(offsets, *(array[index] for array in self.entries[1:]))
+        return replace(self._with_rows(flat, entries), shape=rows.shape)
+
+    def _with_rows(self, rows: slice | np.ndarray, entries: Entries) -> "Tile":
+        count = self.count[rows]
+        return Tile(count.shape, self.weighted, count, self.missing[rows], self.total[rows], entries)
+
+    def __sizeof__(self) -> int:
+        """Dask spills results and prices their transfer by this."""
+        return sum(array.nbytes for array in (self.count, self.missing, self.total, *self.entries))

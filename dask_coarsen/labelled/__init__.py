@@ -1,0 +1,1 @@
+"""Quantiles and summaries of xarray objects."""

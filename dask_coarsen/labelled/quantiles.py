@@ -1,0 +1,137 @@
+"""Quantiles of a DataArray or a Dataset."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from dask_coarsen import graph
+from dask_coarsen.arguments import check_dtype, check_epsilon, check_levels, check_memory, check_method
+from dask_coarsen.errors import InputError
+from dask_coarsen.labelled.frame import LEVELS, Frame, result_coords
+from dask_coarsen.labelled.scope import Scope
+from dask_coarsen.labelled.variables import sort_variables
+from dask_coarsen.plan import Plan, describe
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Checked arguments."""
+
+    levels: np.ndarray
+    epsilon: float
+    method: str
+    skipna: bool
+    keep_attrs: bool
+    memory: int
+
+    @classmethod
+    def check(
+        cls,
+        scope: Scope,
+        q: Any,
+        epsilon: float,
+        method: str | None = None,
+        skipna: bool | None = None,
+        keep_attrs: bool | None = None,
+        memory: int | str | None = None,
+    ) -> "Options":
+        """Check the arguments, and fill their defaults in."""
+        levels = check_levels(q)
+        if levels.ndim > 1:
+            raise InputError(f"The levels have shape {levels.shape}. Give one level, or a flat list of them.")
+        keep = xr.get_options()["keep_attrs"] if keep_attrs is None else keep_attrs
+        method = check_method(method, scope.weights is not None)
+        return cls(
+            levels,
+            check_epsilon(epsilon),
+            method,
+            skipna is None or bool(skipna),
+            bool(keep),
+            check_memory(memory),
+        )
+
+
+def variables_of(obj: xr.DataArray | xr.Dataset, scope: Scope) -> dict[Hashable, xr.Variable]:
+    """What is to be reduced, by name. A DataArray without one is `value`."""
+    if isinstance(obj, xr.DataArray):
+        check_dtype(obj.dtype, obj.name)
+        return {"value" if obj.name is None else obj.name: obj.variable}
+    names = sort_variables(obj, scope.dims)[0]
+    return {name: obj.variables[name] for name in names if obj.variables[name].ndim or not scope.groups}
+
+
+def quantile(obj: Labelled, scope: Scope, options: Options) -> Labelled:
+    """What `obj.quantile` returns, which has no scalar coordinate but the level."""
+    scalars = [name for name, coordinate in obj.coords.items() if not coordinate.ndim]
+    return _values(obj.drop_vars(scalars), scope, options)
+
+
+def median(obj: Labelled, scope: Scope, options: Options) -> Labelled:
+    """What `obj.median` returns, for options at level 0.5."""
+    return _values(obj, scope, options).drop_vars(LEVELS)
+
+
+def _values(obj: Labelled, scope: Scope, options: Options) -> Labelled:
+    results = _solve(obj, scope, options, ("value",))
+    coords = _coords(obj, scope, options)
+    if isinstance(obj, xr.DataArray):
+        (variable,) = results.values()
+        return xr.DataArray(variable, coords, name=obj.name)
+    passed = {name: obj.variables[name] for name in sort_variables(obj, scope.dims)[1]} | results
+    variables = {name: passed[name] for name in obj.data_vars if name in passed}
+    return xr.Dataset(variables, coords, obj.attrs if options.keep_attrs else None)
+
+
+def quantile_bounds(obj: xr.DataArray | xr.Dataset, scope: Scope, options: Options) -> xr.Dataset:
+    """Each variable's quantiles, with their bounds and counts."""
+    results = _solve(obj, scope, options, ("value", "lower", "upper", "rank_error", "count"))
+    coords = _coords(obj, scope, options)
+    if isinstance(obj, xr.DataArray):
+        return xr.Dataset(results, coords.to_dataset().drop_vars(results, errors="ignore").coords)
+    passed = {name: obj.variables[name] for name in sort_variables(obj, scope.dims)[1]}
+    return xr.Dataset(_disjoint(results, passed), coords, obj.attrs if options.keep_attrs else None)
+
+
+def plan(obj: xr.DataArray | xr.Dataset, scope: Scope, options: Options) -> Plan:
+    """The cost of `quantile_bounds`."""
+    layouts = map(scope.layout, variables_of(obj, scope).values())
+    levels = options.levels.ravel().tolist()
+    return Plan.combine([describe(layout, options.epsilon, options.memory, levels) for layout in layouts])
+
+
+def _solve(
+    obj: xr.DataArray | xr.Dataset, scope: Scope, options: Options, fields: tuple[str, ...]
+) -> dict[Hashable, xr.Variable]:
+    results: dict[Hashable, xr.Variable] = {}
+    factors = scope.groups.factors if scope.groups else ()
+    for name, variable in variables_of(obj, scope).items():
+        problem = scope.problem(variable, name)
+        question = problem.question(options.levels, options.method, options.skipna)
+        bounds = graph.quantile_bounds(problem, question, options.epsilon, options.memory)
+        frame = Frame(variable.dims, scope.split(variable.dims)[1], factors, isinstance(obj, xr.Dataset))
+        attrs = variable.attrs if options.keep_attrs else {}
+        labelled = frame.label_bounds(name, {field: getattr(bounds, field) for field in fields}, attrs)
+        if not options.levels.ndim:
+            labelled = {key: v.isel({LEVELS: 0}, missing_dims="ignore") for key, v in labelled.items()}
+        results = _disjoint(results, labelled)
+    return results
+
+
+def _coords(obj: xr.DataArray | xr.Dataset, scope: Scope, options: Options) -> xr.Coordinates:
+    coords = result_coords(obj.coords, scope.dims, scope.groups.factors if scope.groups else ())
+    return coords.assign({LEVELS: options.levels})
+
+
+def _disjoint(
+    a: Mapping[Hashable, xr.Variable], b: Mapping[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    if clash := [name for name in b if name in a]:
+        raise InputError(
+            f"The result would have two variables named {clash[0]!r}. Rename that one, or leave it out."
+        )
+    return {**a, **b}
