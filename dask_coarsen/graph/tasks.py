@@ -49,7 +49,7 @@ class Graph:
     def objects(self, name: str, blocks: Mapping[Index, Ref], chunks: Chunks) -> da.Array:
         """A Dask array with one element, any object, for each block of `chunks`."""
         name = f"{name}-{self.token}"
-        aliases: dict[Any, GraphNode] = {
+        aliases: dict[Any, Any] = {
             (name, *index): Alias((name, *index), ref.key) for index, ref in blocks.items()
         }
         graph = HighLevelGraph.from_collections(name, self._tasks | aliases, self._arrays)

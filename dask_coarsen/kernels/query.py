@@ -8,6 +8,7 @@ import numpy as np
 from dask_coarsen.kernels import methods
 from dask_coarsen.kernels.answer import QuantileBounds, Question
 from dask_coarsen.kernels.compiler import helper, kernel
+from dask_coarsen.kernels.rows import Rows
 from dask_coarsen.kernels.tile import Entries, Tile
 from dask_coarsen.kernels.tolerance import SPENT, tolerance
 
@@ -61,6 +62,21 @@ def answers(tile: Tile, question: Question, epsilon: float) -> Iterator[Quantile
                 lower, upper, value = (np.where(found.exact, truth, a) for a in (lower, upper, value))
         error = np.where(found.exact, 0.0, error + _LEVEL_ROUNDING)
         yield question.answer(QuantileBounds(value, lower, upper, error, part.count), part.missing)
+
+
+def pick(rows: Rows, question: Question) -> QuantileBounds:
+    """Read the answers off sorted rows, with shape (rows, levels)."""
+    ranks = methods.ranks(rows.count, np.array(question.levels), question.method)
+    before, filled = rows.starts[:, None] - 1, rows.count[:, None] > 0
+    value, above = (
+        question.encoding.decode(np.where(filled, rows.keys[before + rank.astype(np.intp)], 0))
+        for rank in (ranks.low, ranks.high)
+    )
+    if question.method not in methods.SELECTING:
+        value = methods.blend(value, above, ranks.fraction)
+    return question.answer(
+        QuantileBounds(value, value, value, np.zeros(value.shape), rows.count), rows.missing
+    )
 
 
 def enclose(tile: Tile, question: Question) -> tuple[np.ndarray, np.ndarray]:

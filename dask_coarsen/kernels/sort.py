@@ -18,7 +18,11 @@ def sort(batch: Batch, groups: int) -> Rows:
     >>> [rows.keys[start : start + count].tolist() for start, count in zip(rows.starts, rows.count)]
     [[1, 2, 3], [7, 9]]
     """
-    order, edges = group_steps(batch, groups)
+    return sort_steps(batch, *group_steps(batch, groups))
+
+
+def sort_steps(batch: Batch, order: np.ndarray, edges: np.ndarray) -> Rows:
+    """As `sort`, where group `g` is the steps `order[edges[g] : edges[g + 1]]`. Groups may share steps."""
     rows = allocate_rows(batch, edges, spare=WIDTH)
     room = np.zeros((np.diff(edges).max() + 2) * WIDTH, batch.keys.dtype)
     work = room[-room.ctypes.data % _CACHE_LINE // room.itemsize :]

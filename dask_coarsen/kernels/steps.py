@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_coarsen.errors import InputChangedError
-from dask_coarsen.kernels import methods
 from dask_coarsen.kernels.answer import QuantileBounds, Question
 from dask_coarsen.kernels.buckets import summarize_rows
 from dask_coarsen.kernels.coarsen import coarsen
@@ -16,8 +15,8 @@ from dask_coarsen.kernels.encoding import Encoding
 from dask_coarsen.kernels.fold import fold
 from dask_coarsen.kernels.merge import merge
 from dask_coarsen.kernels.partition import Partition, Run
-from dask_coarsen.kernels.query import answers, enclose, query
-from dask_coarsen.kernels.rows import Rows, arrange
+from dask_coarsen.kernels.query import answers, enclose, pick, query
+from dask_coarsen.kernels.rows import arrange
 from dask_coarsen.kernels.sift import Brackets, Sifted, digest, settle, sift
 from dask_coarsen.kernels.sort import sort
 from dask_coarsen.kernels.tile import Entries, Tile
@@ -140,7 +139,7 @@ class Steps:
         elif self._fills_vectors and run.length <= min(_LONGEST_NETWORK, self.batch // WIDTH * 4):
             for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED), least=WIDTH):
                 (batch,) = run.batches(cells, run.length)
-                yield _pick(sort(batch, self._groups), question)
+                yield pick(sort(batch, self._groups), question)
         elif run.length <= min(_LONGEST_FULL_SORT * self._groups, self.batch):
             for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED)):
                 (batch,) = run.batches(cells, run.length)
@@ -152,21 +151,6 @@ class Steps:
                 strip, part = replace(self, shape=(cells.stop - cells.start, self._groups)), run.select(cells)
                 enclosed = bracket(strip._add(None, part, epsilon, check=True), question)
                 yield from answers(_settle(strip._sift(part, enclosed.brackets), enclosed), question, 0.0)
-
-
-def _pick(rows: Rows, question: Question) -> QuantileBounds:
-    """Read the answers off sorted rows."""
-    ranks = methods.ranks(rows.count, np.array(question.levels), question.method)
-    before, filled = rows.starts[:, None] - 1, rows.count[:, None] > 0
-    value, above = (
-        question.encoding.decode(np.where(filled, rows.keys[before + rank.astype(np.intp)], 0))
-        for rank in (ranks.low, ranks.high)
-    )
-    if question.method not in methods.SELECTING:
-        value = methods.blend(value, above, ranks.fraction)
-    return question.answer(
-        QuantileBounds(value, value, value, np.zeros(value.shape), rows.count), rows.missing
-    )
 
 
 def combine(tiles: Sequence[Tile], epsilon: float) -> Tile:
