@@ -7,13 +7,15 @@ call, and cannot reach an object store. The format is a header followed by plain
 from __future__ import annotations
 
 import math
+import zlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_coarsen.io.places import Place
-from dask_coarsen.io.stored import Header, Reader, Region, Stored, corrupt, group_path, shape_of
+from dask_coarsen.io.stored import Header, Reader, Region, Stored, changed, corrupt, group_path, shape_of
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], start=1))
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
@@ -28,8 +30,12 @@ class _ArrayReader(Reader):
     dtype: np.dtype
     begin: int
     strides: tuple[int, ...]
+    header: tuple[int, int, int]
+    """The start, end and checksum of the header after its count of records, which may grow."""
 
     def read(self, region: Region) -> np.ndarray:
+        if zlib.crc32(self.place.read(*self.header[:2])) != self.header[2]:
+            raise changed(self.place)
         out = np.empty(shape_of(region), self.dtype.newbyteorder("="))
         if out.size:
             corner = sum(part.start * stride for part, stride in zip(region, self.strides, strict=True))
@@ -82,6 +88,11 @@ class _Parser:
         if self.at > len(self.data):
             self.data += self.place.read(len(self.data), min(self.size, 2 * self.at + _READ_AHEAD))
         return self.data[start : start + length]
+
+    @cached_property
+    def checksum(self) -> tuple[int, int, int]:
+        start = 4 + self.count_bytes
+        return start, self.at, zlib.crc32(self.data[start : self.at])
 
     def number(self, length: int = 0) -> int:
         return int.from_bytes(self.take(length or self.count_bytes), "big")
@@ -152,5 +163,5 @@ def _stored(
     end = entry.begin + entry.dtype.itemsize + sum((n - 1) * s for n, s in zip(shape, strides, strict=True))
     if all(shape) and end > parser.size:
         raise corrupt(parser.place, f"it has {parser.size:,} bytes, and {entry.name} ends at byte {end:,}")
-    reader = _ArrayReader(parser.place, entry.name, entry.dtype, entry.begin, strides)
+    reader = _ArrayReader(parser.place, entry.name, entry.dtype, entry.begin, strides, parser.checksum)
     return Stored(tuple(map(str, names)), shape, entry.dtype.newbyteorder("="), entry.attrs, reader)

@@ -18,9 +18,20 @@ import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from dask_coarsen.errors import CoarsenError, InputError
+from dask_coarsen.io.decoding import STORAGE_ATTRS
 from dask_coarsen.io.places import Place
 from dask_coarsen.io.roles import roles
-from dask_coarsen.io.stored import Header, Reader, Region, Stored, corrupt, group_path, inherit, shape_of
+from dask_coarsen.io.stored import (
+    Header,
+    Reader,
+    Region,
+    Stored,
+    changed,
+    corrupt,
+    group_path,
+    inherit,
+    shape_of,
+)
 from dask_coarsen.text import printable
 
 _PRELOAD_VALUES = 2**20
@@ -109,28 +120,41 @@ def _open_remote(place: Place) -> Any:
     except ImportError:
         raise InputError(f"Reading {place} needs h5netcdf and h5py, from the 'cloud' extra.") from None
     file = io.BufferedReader(_RemoteFile(place), _REMOTE_BUFFER)
-    return Dataset(file, "r", phony_dims="sort", decode_vlen_strings=True)
+    return Dataset(file, "r", phony_dims="sort")
 
 
 @dataclass(frozen=True)
 class _VariableReader(Reader):
     is_ragged: bool
+    rules: str
 
     def read(self, region: Region) -> np.ndarray:
         span = ", ".join(f"{part.start}:{part.stop}" for part in region)
         what = printable(f"{self.path}[{span}] in {self.place}")
         with _open(self.place, what, apart=self.is_ragged) as file:
-            values = np.asarray(file[self.path][region or ...])
+            variable = file[self.path]
+            if _rules(_attributes(variable)) != self.rules:
+                raise changed(self.place)
+            values = np.asarray(variable[region or ...])
         if values.shape != shape_of(region):
-            raise corrupt(what, "the file has shrunk since it was opened")
+            raise changed(self.place)
         return values
+
+
+def _rules(attrs: dict[str, Any]) -> str:
+    """What the meaning of the stored numbers depends on."""
+    return repr([np.ravel(attrs.get(key)).tolist() for key in (*sorted(STORAGE_ATTRS), "units")])
 
 
 def _attributes(holder: Any) -> dict[str, Any]:
     attrs = {}
     for name in holder.ncattrs():
         with contextlib.suppress(KeyError):  # A type that the library cannot show, such as a reference.
-            attrs[name] = holder.getncattr(name)
+            value = holder.getncattr(name)
+            is_text = (
+                isinstance(value, bytes) and name != "_FillValue"
+            )  # h5netcdf leaves one letter as bytes.
+            attrs[name] = value.decode(errors="replace") if is_text else value
     return attrs
 
 
@@ -139,13 +163,13 @@ def _describe(place: Place, group: Any, path: list[str]) -> dict[str, Stored]:
     variables = {}
     for name, variable in group.variables.items():
         ragged = variable.dtype is str or isinstance(variable.datatype, netCDF4.VLType)
-        chunks = variable.chunking()
+        chunks, attrs = variable.chunking(), _attributes(variable)
         variables[name] = Stored(
             tuple(variable.dimensions),
             tuple(map(int, variable.shape)),
             np.dtype(object if ragged else variable.dtype).newbyteorder("="),
-            _attributes(variable),
-            _VariableReader(place, "/".join([*path, name]), ragged),
+            attrs,
+            _VariableReader(place, "/".join([*path, name]), ragged, _rules(attrs)),
             tuple(chunks) if isinstance(chunks, list | tuple) else None,
         )
     for name in roles(variables, _attributes(group)):
@@ -157,7 +181,7 @@ def _describe(place: Place, group: Any, path: list[str]) -> dict[str, Stored]:
 def _groups_below(group: Any) -> list[str]:
     return [
         path
-        for name, child in group.groups.items()
+        for name, child in sorted(group.groups.items())
         for path in (name, *(f"{name}/{below}" for below in _groups_below(child)))
     ]
 

@@ -83,11 +83,13 @@ def open_source(
     valid_range: bool = True,
     missing_value: float | Iterable[float] = (),
     storage_options: StorageOptions = None,
+    also: Iterable[str] = (),
     along: str | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> Source:
     """Read the metadata and coordinates of what `open_dataset` opens, and nothing more.
 
+    Of the names in `also`, those that exist are kept beside `variables`.
     Files are joined `along` a dimension, by default time. `progress(done, total)` is called after each.
 
     >>> path = getfixture("tmp_path") / "a.nc"
@@ -95,31 +97,36 @@ def open_source(
     >>> open_source(path).isel({"time": slice(3, None)}).chunks("pr")
     ((1, 4, 2),)
     """
-    wanted = ([variables] if isinstance(variables, str) else list(variables or ())) or None
+    wanted = [variables] if isinstance(variables, str) else list(variables or ())
+    kept = {*wanted, *also} if wanted else None
     missing = _missing_values(missing_value)
     places = find(inputs, storage_options)
 
     def each_file() -> Iterator[Contents]:
-        offered: dict[str, bool] = {}
+        is_data: dict[str, bool] = {}
         for done, place in enumerate(places, start=1):
             header = read_header(place, group)
-            described = roles(header.variables, header.attrs)
-            if header.variables.keys() <= described.keys():
+            data_names = header.variables.keys() - roles(header.variables, header.attrs)
+            if not data_names:
                 raise InputError(f"{place} has no data variable{_groups_hint(header) or '.'}")
-            offered |= {name: name not in described for name in header.variables}
-            if wanted is None or len(places) == 1 or (header.variables.keys() - described) & set(wanted):
-                yield read_contents(header, wanted, valid_range, missing)
+            is_data |= {name: name in data_names for name in header.variables}
+            if kept is None or data_names & kept:
+                yield read_contents(header, kept, valid_range, missing)
             if progress:
                 progress(done, len(places))
-        data_names = [name for name, is_data in offered.items() if is_data]
-        for name in wanted or ():
-            if name not in offered or not set(wanted or ()) & set(data_names):
-                hint = f" {header.place} has no such variable{_groups_hint(header)}" if header.groups else ""
-                what = "data variable" if name in offered else "variable"
-                raise InputError(unknown(what, name, data_names) + hint)
+        _check_names(wanted, is_data, header)
 
     contents = join(each_file(), along)
     return Source(contents, {dim: slice(0, size) for dim, size in contents.sizes.items()})
+
+
+def _check_names(wanted: Sequence[str], is_data: dict[str, bool], header: Header) -> None:
+    """Every name must exist, and one at least must be of a data variable."""
+    for name in wanted:
+        if name not in is_data or not any(map(is_data.get, wanted)):
+            what = "data variable" if name in is_data else "variable"
+            hint = f" It is not{_groups_hint(header)}" if header.groups else ""
+            raise InputError(unknown(what, name, filter(is_data.get, is_data)) + hint)
 
 
 def _groups_hint(header: Header) -> str:

@@ -24,7 +24,7 @@ _RANGES = {"actual_range", "unpacked_valid_range"}
 _NOT_INHERITED = {
     *STORAGE_ATTRS,
     *_RANGES,
-    *("precision", "least_significant_digit", "number_of_significant_digits"),
+    *("CDI_grid_type", "precision", "least_significant_digit", "number_of_significant_digits"),
     *("ancillary_variables", "cell_methods", "cell_measures", "flag_values", "flag_masks", "flag_meanings"),
 }
 _CREDITS = (

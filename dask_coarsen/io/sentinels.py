@@ -46,7 +46,9 @@ def _is_conventional(number: float) -> bool:
     if not 99 <= abs(number) < np.inf:
         return False
     digits = f"{abs(number):.6e}".partition("e")[0].replace(".", "").rstrip("0")
-    if re.fullmatch("9+", digits) or re.fullmatch(r"9{7,}\.0", str(abs(number))):
+    if re.fullmatch(r"9{4,}\.0", str(abs(number))):
+        return True
+    if re.fullmatch("9+", digits):
         return number < 0 or (number > 999 and len(digits) > 3) or number > 1e10
     return abs(number) >= (1e10 if digits == "1" else 1e30)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_coarsen.errors import InputError
+from dask_coarsen.errors import InputChangedError, InputError
 from dask_coarsen.io.places import Entry, Place
 from dask_coarsen.text import printable, unknown
 
@@ -30,6 +30,17 @@ def corrupt(what: object, reason: object) -> CorruptDataError:
     """
     return CorruptDataError(
         printable(f"{what} is corrupt or cut short ({reason}). Copy, download or write it again.")
+    )
+
+
+def changed(place: Place) -> InputChangedError:
+    """The error for a file that no longer fits the header that was read from it.
+
+    >>> print(changed(Place.of("/a.nc")))
+    /a.nc was rewritten after it was opened. Run again when nothing writes to it.
+    """
+    return InputChangedError(
+        f"{place} was rewritten after it was opened. Run again when nothing writes to it."
     )
 
 

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_coarsen.io.cdo_layout import arrange
 from dask_coarsen.io.places import PathLike, Place, StorageOptions
 from dask_coarsen.io.roles import BOUNDS, GRID_MAPPING, roles
 from dask_coarsen.io.times import has_dates
 
-_MOST_CDO_DIMS = 4
 _HDF5_ATTRS = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
 """Names that the netCDF library keeps for itself."""
 
@@ -55,28 +55,10 @@ def write_netcdf(result: xr.Dataset, path: PathLike) -> None:
     array([1.5])
     """
     out = _prepare(result)
-    record = _record_dimension(result)
-    if record is not None:
-        for name in result.data_vars:
-            leading = [dim for dim in dict.fromkeys([record, "quantile"]) if dim in out[name].dims]
-            out[name] = out.variables[name].transpose(*leading, ...)
-    for one in out.variables.values():
-        if one.dtype.kind in "OSUT" and not has_dates(one):
-            one.encoding["dtype"] = "S1"  # CDO fails on a dimension that netCDF 4's strings label.
+    unlimited = arrange(out, list(result.data_vars))
     for holder in _holders(out):
         holder.attrs = {_netcdf_name(key): _netcdf_value(value) for key, value in holder.attrs.items()}
-    out.to_netcdf(path, engine="netcdf4", unlimited_dims=[] if record is None else [record])
-
-
-def _record_dimension(result: xr.Dataset) -> Hashable | None:
-    """CDO wants time first, and reads four dimensions only if it can take the first for time."""
-    widest = max((one.dims for one in result.data_vars.values()), key=len, default=())
-    for dim in widest:
-        if dim in result.coords and has_dates(result.variables[dim]):
-            return dim
-    if len(widest) != _MOST_CDO_DIMS:
-        return None
-    return widest[-2] if widest[-1] == "quantile" else widest[0]  # Groups stand just before the levels.
+    out.to_netcdf(path, engine="netcdf4", unlimited_dims=unlimited)
 
 
 def _prepare(result: xr.Dataset) -> xr.Dataset:
