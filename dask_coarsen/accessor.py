@@ -1,11 +1,12 @@
 """The `dcoarsen` accessor on DataArray and Dataset. It only translates arguments."""
 
+from collections.abc import Hashable
 from typing import Any, Generic
 
 import xarray as xr
 
 from dask_coarsen.arguments import EPSILON
-from dask_coarsen.labelled import quantiles
+from dask_coarsen.labelled import doy, quantiles
 from dask_coarsen.labelled.quantiles import Labelled, Options
 from dask_coarsen.labelled.scope import Scope
 from dask_coarsen.plan import Plan
@@ -111,6 +112,41 @@ class Accessor(Generic[Labelled]):
         scope = Scope.resolve(self._obj, dim, by, weights)
         options = Options.check(scope, q, epsilon, method, skipna, keep_attrs, memory)
         return quantiles.quantile_bounds(self._obj, scope, options)
+
+    def doy_quantile(
+        self,
+        q: Any,
+        *,
+        window: int = 5,
+        dim: Hashable = "time",
+        method: str = "median_unbiased",
+        leap: str = "keep",
+        memory: int | str | None = None,
+    ) -> Labelled:
+        """Exact thresholds along `dayofyear`, as the ETCCDI indices and marine heatwaves use them.
+
+        Each day of the year pools the `window` days around it in every year. Windows cross New Year, and are cut
+        short at the ends of the record. An absent day counts as NaN, and a day that pools no valid value is NaN.
+        The result has the attributes by which xclim's indicators know a threshold.
+
+        Parameters
+        ----------
+        window
+            An odd number of days.
+        dim
+            The dimension of the dates: at most one a day, in any order and any calendar.
+        leap
+            `"keep"` gives day 366 its own windows, from the leap years alone. `"stretch"` does as xclim's
+            `percentile_doy`: if the data has a day 366, days 1 to 365 are interpolated over 1 to 366.
+
+        Examples
+        --------
+        >>> time = xr.date_range("2001-01-01", periods=3 * 365, calendar="noleap")
+        >>> tas = xr.DataArray(time.dayofyear, {"time": time}).chunk(time=73)
+        >>> tas.dcoarsen.doy_quantile([0, 0.5, 1]).sel(dayofyear=100).values
+        array([ 98., 100., 102.])
+        """
+        return doy.quantile(self._obj, doy.DoyOptions.check(self._obj, q, window, dim, method, leap, memory))
 
     def plan(
         self,
