@@ -60,10 +60,13 @@ def read_contents(
 ) -> Contents:
     """Load a file's coordinates, and prepare its `wanted` data variables (None: all) for reading."""
     described = roles(header.variables, header.attrs)
+    dims = {dim for one in header.variables.values() for dim in one.dims}
     variables = {
         name: one
         for name, one in header.variables.items()
-        if (wanted is None or name in wanted or name in described) and len(set(one.dims)) == len(one.dims)
+        if wanted is None or name in wanted or name in described
+        # xarray cannot hold a variable with a dimension twice, or a scalar that is named as a dimension.
+        if len(set(one.dims)) == len(one.dims) and (one.dims or name not in dims)
     }
     _check_sizes(header.place, variables)
     coords, fields, doubtful = {}, {}, []

@@ -19,6 +19,9 @@ from dask_coarsen.io.roles import linked
 from dask_coarsen.io.times import as_cftime, calendar_of, has_dates, shift_between, time_name
 from dask_coarsen.text import printable, unknown
 
+_RECORD_NAMES = {"year", "years", "month", "day", "step", "record", "nt"}
+"""Dimensions that stand in for time where a file has no other."""
+
 
 def join(files: Iterable[Contents], along: str | None) -> Contents:
     """Join each variable's files along `along` (None: time), and put the variables side by side."""
@@ -64,13 +67,17 @@ def _gather(files: Iterable[Contents], along: str | None) -> tuple[list[Contents
         return opening, along
     parts, grid, dim = [], Grid(), along
     for part in itertools.chain(opening, stream):
-        dim = dim or time_name(part.coords, list(part.sizes))
+        dim = dim or time_name(part.coords, list(part.sizes)) or _record_name(part)
         is_one_step = dim in part.coords and not part.coords[str(dim)].dims
         parts.append(grid.share(_as_one_step(part, str(dim)) if is_one_step else part, dim))
     dims = {name: None for part in parts for name in part.sizes}
     if along and along not in dims:
         raise InputError(unknown("dimension", along, dims))
     return parts, dim
+
+
+def _record_name(part: Contents) -> str | None:
+    return next((dim for dim in part.sizes if dim.lower() in _RECORD_NAMES), None)
 
 
 def _as_one_step(part: Contents, dim: str) -> Contents:

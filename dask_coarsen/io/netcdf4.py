@@ -143,7 +143,7 @@ class _VariableReader(Reader):
 
 def _rules(attrs: dict[str, Any]) -> str:
     """What the meaning of the stored numbers depends on."""
-    return repr([np.ravel(attrs.get(key)).tolist() for key in (*sorted(STORAGE_ATTRS), "units")])
+    return repr([np.ravel(attrs.get(key, [])).tolist() for key in (*sorted(STORAGE_ATTRS), "units")])
 
 
 def _attributes(holder: Any) -> dict[str, Any]:

@@ -126,7 +126,7 @@ def _check_names(wanted: Sequence[str], is_data: dict[str, bool], header: Header
         if name not in is_data or not any(map(is_data.get, wanted)):
             what = "data variable" if name in is_data else "variable"
             hint = f" It is not{_groups_hint(header)}" if header.groups else ""
-            raise InputError(unknown(what, name, filter(is_data.get, is_data)) + hint)
+            raise InputError(unknown(what, name, (key for key in is_data if is_data[key])) + hint)
 
 
 def _groups_hint(header: Header) -> str:

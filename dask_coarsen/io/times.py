@@ -15,6 +15,7 @@ from dask_coarsen.errors import InputError
 from dask_coarsen.text import printable, unknown
 
 _CALENDAR_ALIASES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_LONG_AXIS = 2**19
 _TIME_NAMES = ("time", "valid_time", "time_counter", "t", "date", "times")
 _SINCE = re.compile(r"\s*(month|year)s?\s+since\s+(-?\d+)(?:-(\d+))?(.*)", re.IGNORECASE)
 
@@ -42,12 +43,18 @@ def has_dates(variable: Any) -> bool:
 
 
 def _decode(variable: xr.Variable) -> xr.Variable:
+    """A long axis is decoded in blocks, and with a resolution that keeps it in NumPy's dates beyond 2262."""
+    coder = xr.coders.CFDatetimeCoder(time_unit="us" if variable.size > _LONG_AXIS else "ns")
+    steps = range(0, len(variable), _LONG_AXIS) if variable.size > _LONG_AXIS else None
+    blocks = [variable[start : start + _LONG_AXIS] for start in steps] if steps else [variable]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Remarks on falling back to cftime, and on short years.
-        decoded = xr.coders.CFDatetimeCoder().decode(variable.to_base_variable()).load()
-    if decoded.dtype == object and variable.isnull().any():
+        decoded = [coder.decode(block).load() for block in blocks]
+    if len({block.dtype == object for block in decoded}) > 1:
+        decoded = [as_cftime(block, calendar_of(variable)) for block in decoded]
+    if decoded[0].dtype == object and variable.isnull().any():
         raise ValueError("some of its values are missing")
-    return decoded
+    return xr.Variable.concat(decoded, variable.dims[0], shortcut=True) if steps else decoded[0]
 
 
 def decode_times(variable: xr.Variable) -> xr.Variable:

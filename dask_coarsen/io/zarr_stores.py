@@ -58,7 +58,9 @@ def _root_in_zip(objects: ZippedObjects) -> str:
 
 def _read_group(objects: Objects, root: str, group: str | None) -> Header:
     place, store = objects.place, objects.store()
-    nodes = dict(_nodes(objects, store, root))
+    names = [name for name in (group or "").split("/") if name]
+    on_the_way = [posixpath.join(root, *names[:depth]) for depth in range(len(names) + 1)]
+    nodes = dict(_nodes(objects, store, root, on_the_way))
     if not nodes:
         raise corrupt(place, "it has no metadata")
     if isinstance(nodes[root], zarr.Array):
@@ -66,12 +68,11 @@ def _read_group(objects: Objects, root: str, group: str | None) -> Header:
         name = (posixpath.basename(root) or place.name).removesuffix(".zip").removesuffix(".zarr")
         return Header(place, {name: _stored(objects, nodes[root])}, {})
     groups = [path.removeprefix(root).lstrip("/") for path, n in nodes.items() if isinstance(n, zarr.Group)]
-    names = group_path(group, groups[1:], place)
+    group_path(group, groups[1:], place)
     attrs: dict[str, Any] = {}
     variables: dict[str, Stored] = {}
     above: dict[str, Stored] = {}
-    for depth in range(len(names) + 1):
-        path = posixpath.join(root, *names[:depth])
+    for path in on_the_way:
         attrs, above = attrs | _attributes(nodes[path]), above | variables
         variables = {
             posixpath.basename(key): _stored(objects, node)
@@ -82,17 +83,23 @@ def _read_group(objects: Objects, root: str, group: str | None) -> Header:
     return Header(place, inherit(_separate_unnamed(variables), above), attrs, below)
 
 
-def _nodes(objects: Objects, store: Any, path: str, version: Any = None) -> Iterator[tuple[str, Any]]:
-    """Every group and array from `path` down. zarr's own listing skips a member that it cannot read."""
+def _nodes(objects: Objects, store: Any, path: str, wanted: list[str]) -> Iterator[tuple[str, Any]]:
+    """Every group from `path` down, and the arrays of the `wanted` groups, of which the first is the root.
+
+    zarr's own listing would skip a member that it cannot read.
+    """
+    is_wanted = path == wanted[0] or posixpath.dirname(path) in wanted
     marker = next((name for name in ZARR_MARKERS if objects.entry(posixpath.join(path, name))), None)
     children = objects.children(path) if marker in (None, ".zgroup") else []
     if marker is None:
-        if version and {".zattrs", "c"} & set(children):
+        if is_wanted and {".zattrs", "c"} & set(children):
             raise corrupt(f"{path} in {objects.place}", "its .zarray or zarr.json is absent")
         return
-    version = 3 if marker == "zarr.json" else 2
+    version: Any = 3 if marker == "zarr.json" else 2
     try:
         is_array = marker == ".zarray" or _node_type(objects, posixpath.join(path, marker)) == "array"
+        if is_array and not is_wanted:
+            return
         node: Any = (
             zarr.open_array(store, path=path, mode="r", zarr_format=version)
             if is_array
@@ -111,7 +118,7 @@ def _nodes(objects: Objects, store: Any, path: str, version: Any = None) -> Iter
     if not is_array:
         for name in children or objects.children(path):
             if name not in (*ZARR_MARKERS, ".zattrs", ".zmetadata"):
-                yield from _nodes(objects, store, posixpath.join(path, name), version)
+                yield from _nodes(objects, store, posixpath.join(path, name), wanted)
 
 
 def _node_type(objects: Objects, key: str) -> Any:

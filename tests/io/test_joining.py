@@ -203,3 +203,19 @@ def test_files_that_cannot_be_ordered_are_joined_by_name_with_a_warning(tmp_path
     assert_array_equal(opened.tas[:, 0], [0, 1, 0, 1, 2])
     with pytest.raises(dc.InputError, match="no coordinate"):
         require_dates(opened, "time", "this")
+
+
+def test_a_long_time_axis_stays_in_numpys_dates(tmp_path):
+    hours = np.arange(2**19 + 10) * 6
+    xr.Dataset(
+        {"v": ("time", np.zeros(hours.size, "i1"))},
+        {"time": ("time", hours, {"units": "hours since 2000-01-01"})},
+    ).to_netcdf(tmp_path / "a.nc")
+    time = dc.open_dataset(tmp_path / "a.nc").time
+    assert_array_equal(time, np.datetime64("2000-01-01", "us") + hours.astype("m8[h]"))
+    assert time.attrs == {}
+
+
+def test_years_stand_in_for_time(tmp_path):
+    parts = [series(start, 2, None).rename(time="year") for start in (2002, 2000)]
+    assert_array_equal(dc.open_dataset(save(tmp_path, *parts)).year, range(2000, 2004))

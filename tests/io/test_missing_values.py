@@ -197,3 +197,13 @@ def test_honest_extremes_stay_quiet(tmp_path, values):
         write_nc(tmp_path / "a.nc", values, storage={"chunksizes": [min(len(values), 2000) // 2]})
     )[1]
     assert describe_findings(json.loads(json.dumps(findings, allow_nan=False))) == []
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.005])
+def test_a_quantile_run_is_audited_once_whatever_its_passes(tmp_path, epsilon):
+    values = np.arange(40_000, dtype="f4")
+    path = write_nc(tmp_path / "a.nc", values, valid_max=30_000, storage={"chunksizes": [5000]})
+    with Audit() as audit:
+        data = open_source(path).dataset(audit)
+        result = data.dcoarsen.quantile_bounds(1, epsilon=epsilon, memory="64KiB").compute()
+    assert (result.v, result.v_count, audit.findings["v"]["out_of_range"]) == (30_000, 30_001, 9999)
