@@ -9,6 +9,7 @@ from dask_coarsen.arguments import EPSILON
 from dask_coarsen.labelled import doy, quantiles
 from dask_coarsen.labelled.quantiles import Labelled, Options
 from dask_coarsen.labelled.scope import Scope
+from dask_coarsen.labelled.summary import Summary, summarize
 from dask_coarsen.plan import Plan
 
 
@@ -147,6 +148,27 @@ class Accessor(Generic[Labelled]):
         array([ 98., 100., 102.])
         """
         return doy.quantile(self._obj, doy.DoyOptions.check(self._obj, q, window, dim, method, leap, memory))
+
+    def summarize(
+        self,
+        dim: Any = None,
+        *,
+        epsilon: float = EPSILON,
+        by: Any = None,
+        weights: Any = None,
+        skipna: bool | None = True,
+        memory: int | str | None = None,
+    ) -> Summary:
+        """A `Summary`, which answers any level later, and can be merged, updated and stored.
+
+        The arguments are those of `quantile`. At `epsilon=0` it keeps every distinct value.
+
+        >>> xr.DataArray([1, 2, 10]).dcoarsen.summarize().quantile(0.5).item()
+        2.0
+        """
+        return summarize(
+            self._obj, dim, epsilon=epsilon, by=by, weights=weights, skipna=skipna, memory=memory
+        )
 
     def plan(
         self,

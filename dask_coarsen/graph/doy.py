@@ -38,7 +38,7 @@ def thresholds(
 ) -> Thresholds:
     """Exact quantiles for each day of the year, lazy if the problem is. With `stretch`, 365 days become 366."""
     year, size = range(windows.days), batch(memory)
-    finish = functools.partial(_join, windows.extents(year)[1].any(axis=1) if stretch else None, size)
+    finish = functools.partial(_join, windows.filled if stretch else None, size)
     if not problem.is_lazy:
         cells = problem.values.shape[1:]
         return finish([_sort(windows, year, question, size, cells, [problem.partitions()])])
@@ -77,7 +77,7 @@ class _Route(NamedTuple):
         starts, stops = edges[bundle.partitions], edges[1:][bundle.partitions]
         for band in bundle.bands:
             wanted = plan.bands[band].steps
-            own = [wanted[i:j] for i, j in np.searchsorted(wanted, np.c_[starts, stops])]
+            own = [wanted[i:j] for i, j in np.searchsorted(wanted, [starts, stops]).T.tolist()]
             route.steps[band] = [steps - start for steps, start in zip(own, starts, strict=True)]
             route.positions[band] = np.concatenate(own)
         return route
@@ -123,7 +123,7 @@ def _cut(
     chunks = [layers[0].values for layers in bundle]
     join: Any = np.ma.concatenate if any(map(np.ma.isMaskedArray, chunks)) else np.concatenate
     return {
-        (number, band): [Partition(join([c[(i, *box)] for c, i in zip(chunks, own, strict=True)]), 1)]
+        (number, band): [Partition(join([c[:, *box][i] for c, i in zip(chunks, own, strict=True)]), 1)]
         for number, box in enumerate(boxes)
         for band, own in steps.items()
     }
@@ -161,24 +161,26 @@ def _sort(
     return Thresholds(value.reshape(levels, *shape, len(days)), count.reshape(*shape, len(days)))
 
 
-def _join(pooled: np.ndarray | None, size: int, bands: list[Thresholds]) -> Thresholds:
-    """Lay the bands end to end. To stretch the year, `pooled` tells which days have any step."""
+def _join(filled: np.ndarray | None, size: int, bands: list[Thresholds]) -> Thresholds:
+    """Lay the bands end to end. To stretch the year, `filled` tells which days have any step."""
     value, count = (np.concatenate(parts, axis=-1) for parts in zip(*bands, strict=True))
-    if pooled is not None:
-        years, stride = value.reshape(-1, len(pooled)), max(size // 2 // len(pooled), 1)
+    if filled is not None:
+        years, stride = value.reshape(-1, len(filled)), max(size // 2 // len(filled), 1)
         for start in range(0, len(years), stride):
-            years[start : start + stride] = _stretch(years[start : start + stride, :-1], pooled[:-1])
+            years[start : start + stride] = _stretch(years[start : start + stride, :-1], filled[:-1])
     return Thresholds(value, count)
 
 
-def _stretch(years: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+def _stretch(years: np.ndarray, filled: np.ndarray) -> np.ndarray:
     """Spread each row over one day more. As in xclim, days that pool only NaN are first filled from both sides."""
     days, known = np.arange(years.shape[1]), ~np.isnan(years)
     if not known.all():
         before = np.maximum.accumulate(np.where(known, days, 0), axis=1)
         after = np.minimum.accumulate(np.where(known, days, days[-1])[:, ::-1], axis=1)[:, ::-1]
-        ends = (np.take_along_axis(years, side, axis=1) for side in (before, after))
-        years = np.where(pooled, _between(*ends, (days - before) / np.maximum(after - before, 1)), years)
+        left, right = (np.take_along_axis(years, side, axis=1) for side in (before, after))
+        years = np.where(
+            filled, _between(left, right, (days - before) / np.maximum(after - before, 1)), years
+        )
     position = np.arange(len(days) + 1) * days[-1] / len(days)
     before, after = np.floor(position).astype(np.intp), np.ceil(position).astype(np.intp)
     return _between(years[:, before], years[:, after], position - before)

@@ -12,7 +12,7 @@ import re
 import time
 import weakref
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import dask.config
 
@@ -22,14 +22,14 @@ from dask_coarsen.io.locks import BusyError
 from dask_coarsen.io.outputs import SUMMARY_MARK, ExistsError
 from dask_coarsen.io.places import PARTIAL, Place, sync
 from dask_coarsen.io.sealed import FILES, METADATA, DamagedSummaryError, Sealed, damaged, group_metadata
-from dask_coarsen.io.workspace import INNER_FOLDER, Workspace
+from dask_coarsen.io.workspace import INNER_FOLDER, Journal, Workspace
 from dask_coarsen.text import printable
 from dask_coarsen.version import __version__
 
 FORMAT_VERSION = 1
 
 _GENERATION = re.compile(r"g(\d{6,})-[0-9a-f]{12}")
-_GENERATION_FILES = rf"(?:(?:labels|tile-\d+-\d+)/)?{FILES}|unfinished"
+_GENERATION_FILES = rf"(?:(?:labels|tile(?:-\d+)+)/)?{FILES}|unfinished"
 _UNFINISHED = "unfinished"
 _KEEP_SECONDS = 3600
 _MOST_PINS = 256  # Each takes a file descriptor.
@@ -117,7 +117,7 @@ def _not_a_summary(place: Place) -> NotASummaryError:
 class _Pin:
     """A shared lock on a local generation, held for as long as this process refers to it."""
 
-    held: "weakref.WeakValueDictionary[tuple[int, int], _Pin]" = weakref.WeakValueDictionary()
+    held: ClassVar["weakref.WeakValueDictionary[tuple[int, int], _Pin]"] = weakref.WeakValueDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # The process that sent the graph holds it for the workers.
@@ -141,27 +141,32 @@ class Generation:
     """One published state of a summary. Nothing in it ever changes."""
 
     place: Place
-    pin: _Pin | None
+    pin: _Pin | None = None
 
-    def open_group(self, name: str, checksum: str) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The attributes and arrays of a group in it, verified."""
+    def arrays(self, group: str, checksum: str) -> dict[str, Any]:
+        """The arrays of a group in it, verified."""
         try:
-            group = Sealed.open(self.place / name, checksum)
-            return group.attributes, group.arrays()
+            return Sealed.open(self.place / group, checksum).arrays()
         except DamagedSummaryError:
-            now = read_pointer(self.place.parent)
-            if now is not None and now.generation == self.place.name:
+            if not self._is_superseded():
                 raise
             raise SupersededError(
                 f"{self.place.parent} was updated or removed after it was opened. Open it again."
             ) from None
 
+    def _is_superseded(self) -> bool:
+        if not _GENERATION.fullmatch(self.place.name):  # The tiles of a job's finished segment.
+            return False
+        now = read_pointer(self.place.parent)
+        return now is None or now.generation != self.place.name
 
-def open_current(place: Place) -> tuple[Generation, Sealed]:
-    """The generation that the pointer names, and its verified root."""
+
+def open_current(place: Place, *, pin: bool) -> tuple[Generation, Sealed]:
+    """The generation that the pointer names, and its verified root. Its own writer needs no `pin`."""
     pointer = read_pointer(place)
     while pointer is not None:
-        generation = Generation(place / pointer.generation, _Pin.of(place / pointer.generation))
+        folder = place / pointer.generation
+        generation = Generation(folder, _Pin.of(folder) if pin else None)
         try:
             return generation, Sealed.open(generation.place, pointer.checksum)
         except DamagedSummaryError:
@@ -187,19 +192,22 @@ class Draft:
     work: Workspace
     previous: Pointer | None
     place: Place
+    journal: Journal
 
     @classmethod
-    def begin(cls, work: Workspace, fingerprint: str) -> "Draft":
-        """Start the generation, or take up the one that a job with this fingerprint left."""
-        summary = work.destination
+    def of(cls, work: Workspace, fingerprint: str) -> "Draft":
+        """The generation that a job with this fingerprint writes."""
+        summary, journal = work.destination, work.journal(fingerprint)
         previous = read_pointer(summary)
         name = f"g{previous.number + 1 if previous else 1:06d}-{fingerprint[:12]}"
-        tidy(summary, keep=name)
         # The first is built aside, so that the path does not appear before it holds a whole summary.
-        is_new = not summary.is_remote and not summary.exists()
-        root = work.journal(fingerprint).folder / "summary" if is_new else summary
-        (root / name / _UNFINISHED).write(b"")
-        return cls(work, previous, root / name)
+        root = summary if summary.is_remote or summary.exists() else journal.folder / "summary"
+        return cls(work, previous, root / name, journal)
+
+    def begin(self) -> None:
+        """Start it, or take up what an earlier run left of it."""
+        tidy(self.work.destination, keep=self.place.name)
+        begin_draft(self.place)
 
     def publish(self, checksum: str) -> None:
         """Make this generation, whose root has this digest, the current one."""
@@ -232,11 +240,16 @@ def _swap(place: Place, expected: bytes | None, data: bytes) -> bool:
     return True
 
 
+def begin_draft(folder: Place) -> None:
+    """Mark a folder as one that tasks may store tiles in."""
+    (folder / _UNFINISHED).write(b"")
+
+
 def require_draft(generation: Place) -> None:
     """In a task: refuse to write where the client's draft cannot be seen."""
     if not generation.is_remote and not (generation / _UNFINISHED).exists():
         raise InputError(
-            f"A worker cannot see {generation}. Keep the summary on a file system that the client and every "
+            f"A worker cannot see {generation}. Write to a file system that the client and every "
             "worker share, or in an object store."
         )
 

@@ -1,7 +1,7 @@
 """Coordinates and attributes as strict JSON and flat arrays, and back, with nothing lost."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import cftime
@@ -10,13 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_coarsen.errors import InputError
-
-_EPOCH = "microseconds since 1970-01-01"
+from dask_coarsen.labelled.coverage import EPOCH
 
 Arrays = dict[str, np.ndarray]
 
 
-def encode_attrs(attrs: Mapping[Hashable, Any]) -> dict[str, Any]:
+def encode_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Attributes as strict JSON. What JSON has no exact form for is tagged with its dtype.
 
     >>> encode_attrs({"units": "K", "height": np.float32(2), "fill": float("nan")})
@@ -42,7 +41,7 @@ def _encode_value(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def decode_attrs(attrs: Mapping[str, Any]) -> dict[Hashable, Any]:
+def decode_attrs(attrs: Mapping[str, Any]) -> dict[Any, Any]:
     """The inverse of `encode_attrs`."""
     return {name: _decode_value(value) for name, value in attrs.items()}
 
@@ -73,7 +72,7 @@ def encode_values(values: Any, arrays: Arrays) -> dict[str, Any]:
         return {"type": kind, "items": [x.decode("latin-1") if kind == "bytes" else x for x in flat.tolist()]}
     name = f"a{len(arrays)}"
     if isinstance(first, cftime.datetime):
-        arrays[name] = np.asarray(cftime.date2num(flat, _EPOCH, first.calendar), np.int64)
+        arrays[name] = np.asarray(cftime.date2num(flat, EPOCH, first.calendar), np.int64)
         return {"type": "date", "array": name, "calendar": first.calendar, "year_zero": first.has_year_zero}
     if flat.dtype.kind in "mM":
         arrays[name] = flat.astype(np.int64)
@@ -82,7 +81,7 @@ def encode_values(values: Any, arrays: Arrays) -> dict[str, Any]:
         arrays[name] = flat
         return {"type": "number", "array": name}
     if not all(item is None or isinstance(item, str | int | float | np.number) for item in flat):
-        raise TypeError(f"labels of type {type(first).__name__}")
+        raise InputError(f"Labels of type {type(first).__name__} cannot be stored. Convert or drop them.")
     return {"type": "object", "items": _encode_value(list(flat))}
 
 
@@ -98,7 +97,7 @@ def decode_values(described: Mapping[str, Any], arrays: Arrays) -> Any:
             return times
         case "date":
             numbers, calendar = arrays[described["array"]], described["calendar"]
-            return cftime.num2date(numbers, _EPOCH, calendar, has_year_zero=described["year_zero"])
+            return cftime.num2date(numbers, EPOCH, calendar, has_year_zero=described["year_zero"])
         case "interval":
             left, right = decode_values(described["left"], arrays), decode_values(described["right"], arrays)
             return pd.IntervalIndex.from_arrays(left, right, closed=described["closed"]).array
@@ -111,32 +110,34 @@ def decode_values(described: Mapping[str, Any], arrays: Arrays) -> Any:
     raise ValueError(f"unknown type of label {described['type']!r}")
 
 
-def encode_coords(dataset: xr.Dataset, arrays: Arrays) -> list[dict[str, Any]]:
-    """Describe a Dataset's coordinates, in their order."""
-    described = []
-    for name, coord in dataset.coords.items():
-        entry = {"name": name, "dims": list(coord.dims), "shape": list(coord.shape)}
-        index = dataset.indexes.get(name) if coord.dims == (name,) else None
+def encode_dataset(dataset: xr.Dataset, arrays: Arrays) -> dict[str, Any]:
+    """Describe a Dataset that fits in memory."""
+    variables = []
+    for name, variable in dataset.variables.items():
+        entry = {"name": name, "is_coord": name in dataset.coords, "dims": list(variable.dims)}
+        entry |= {
+            "shape": list(variable.shape),
+            "dtype": str(variable.dtype),
+            "attrs": encode_attrs(variable.attrs),
+        }
+        index = dataset.indexes.get(name) if variable.dims == (name,) else None
         if isinstance(index, pd.MultiIndex):
             entry["levels"] = list(index.names)
         else:
-            try:
-                entry["values"] = encode_values(coord.data, arrays)
-            except TypeError as error:
-                raise InputError(
-                    f"The coordinate {name!r} holds {error}, which cannot be stored. Convert or drop it."
-                ) from None
-        described.append(entry | {"attrs": encode_attrs(coord.attrs)})
-    return described
+            entry["values"] = encode_values(variable.data, arrays)
+        variables.append(entry)
+    return {"variables": variables, "attrs": encode_attrs(dataset.attrs)}
 
 
-def decode_coords(described: list[dict[str, Any]], arrays: Arrays) -> xr.Dataset:
-    """A Dataset with these coordinates and no data."""
-    coords = {}
-    for entry in described:
+def decode_dataset(described: Mapping[str, Any], arrays: Arrays) -> xr.Dataset:
+    """The inverse of `encode_dataset`."""
+    data: dict[str, xr.Variable] = {}
+    coords: dict[str, xr.Variable] = {}
+    for entry in described["variables"]:
         if "values" in entry:
             values = decode_values(entry["values"], arrays)
             shaped = values if len(entry["shape"]) == 1 else np.asarray(values).reshape(entry["shape"])
-            coords[entry["name"]] = xr.Variable(entry["dims"], shaped, decode_attrs(entry["attrs"]))
-    stacked = {entry["name"]: entry["levels"] for entry in described if "levels" in entry}
-    return xr.Dataset(coords=coords).set_index(stacked)
+            variable = xr.Variable(entry["dims"], shaped, decode_attrs(entry["attrs"]))
+            (coords if entry["is_coord"] else data)[entry["name"]] = variable
+    stacked = {entry["name"]: entry["levels"] for entry in described["variables"] if "levels" in entry}
+    return xr.Dataset(data, coords, decode_attrs(described["attrs"])).set_index(stacked)

@@ -123,6 +123,7 @@ class Sealed:
     """A group whose `zarr.json` has been verified."""
 
     place: Place
+    checksum: str
     attributes: dict[str, Any]
 
     @classmethod
@@ -131,11 +132,15 @@ class Sealed:
         attributes = json.loads(_verified(place, {METADATA: checksum})[METADATA])["attributes"]
         if not all(re.fullmatch(FILES, key) for key in attributes["sha256"]):
             raise damaged(place / METADATA, "lists a file that no summary holds")
-        return cls(place, attributes)
+        return cls(place, checksum, attributes)
 
-    def checksum(self, group: str) -> str:
-        """The digest of a group inside this one."""
-        return self.attributes["sha256"][f"{group}/{METADATA}"]
+    def groups(self) -> dict[str, str]:
+        """The digests of the groups inside this one, by name."""
+        return {key.partition("/")[0]: checksum for key, checksum in self.attributes["sha256"].items()}
+
+    def verify(self) -> None:
+        """Check every file against its checksum."""
+        _verified(self.place, self.attributes["sha256"])
 
     def arrays(self, names: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         """Read, verify and decode these arrays, or all."""

@@ -50,6 +50,10 @@ class Journal:
 
     folder: Place
 
+    def segment(self, index: int) -> Place:
+        """The folder for what a segment stores."""
+        return self.folder / str(index)
+
     def record(self, segment: int, facts: dict[str, Any]) -> None:
         """Note that a segment is finished, with what a rerun needs to know of it."""
         (self.folder / f"{segment}.json").write(json.dumps(facts).encode())

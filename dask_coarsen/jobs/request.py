@@ -43,3 +43,4 @@ class Request:
     min_value: float | None = None
     memory: str | int | None = None
     skipna: bool = True
+    strict: bool = False

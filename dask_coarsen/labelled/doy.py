@@ -72,7 +72,7 @@ class DoyOptions:
         attrs: dict[str, Any] = {"climatology_bounds": period, "window": windows.size}
         if common.method not in _STEPPED:
             attrs["alpha"], attrs["beta"] = PARAMETERS[common.method]
-        stretch = leap == "stretch" and len(replace(windows, size=1).steps(range(365, 366))) > 0
+        stretch = leap == "stretch" and bool(replace(windows, size=1).filled[365:].any())
         return cls(dim, common.levels, common.method, skipna, common.memory, windows, stretch, attrs)
 
     @property
@@ -121,7 +121,7 @@ def _windows(dates: pd.DatetimeIndex | xr.CFTimeIndex, window: Any, dim: Hashabl
     _check_daily(dates, days, dim)
     windows = Windows(days, new_years, range(days.min(), days.max() + 1), int(window), longest)
     # Whole common years end at day 365, as in xclim, which then spreads the thresholds over a leap year itself.
-    seen = replace(windows, size=1).extents(range(longest))[1].any(axis=1)
+    seen = replace(windows, size=1).filled
     leap_days = new_years[1:][np.diff(new_years) == 366] - 1
     common = longest == 366 and seen[:365].all() and not np.any(leap_days <= days.max())
     return replace(windows, days=365) if common else windows
@@ -208,7 +208,7 @@ def _solve(
     obj: xr.DataArray | xr.Dataset, options: DoyOptions, fields: tuple[str, ...]
 ) -> dict[Hashable, xr.Variable]:
     scope, windows = Scope((options.dim,)), options.windows
-    some_empty = not windows.extents(range(windows.days))[1].any(axis=1).all()
+    some_empty = not windows.filled.all()
     results: dict[Hashable, xr.Variable] = {}
     for name, variable in _daily(obj, options).items():
         problem = scope.problem(variable, name)

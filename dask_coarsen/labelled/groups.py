@@ -44,7 +44,7 @@ class Groups:
     @classmethod
     def resolve(cls, obj: xr.DataArray | xr.Dataset, by: Any, dims: tuple[Hashable, ...] | None) -> "Groups":
         """Group `obj`, of which `dims` will be reduced if they are known yet."""
-        found = [_factorize(obj, labels, grouper) for labels, grouper in _pairs(obj, by, dims)]
+        found = [_factorize(obj, labels, grouper) for labels, grouper in pairs(obj, by, dims)]
         factors = tuple(factor for factor, _ in found)
         names = [factor.name for factor in factors]
         if not names or len(set(names)) < len(names):
@@ -112,17 +112,18 @@ def _is_time(labels: xr.DataArray) -> bool:
     return labels.dtype.kind in "MO" and hasattr(labels, "dt")
 
 
-def _pairs(obj: Any, by: Any, dims: tuple[Hashable, ...] | None) -> list[tuple[xr.DataArray, Grouper]]:
+def pairs(obj: Any, by: Any, dims: tuple[Hashable, ...] | None) -> list[tuple[xr.DataArray, Grouper]]:
+    """The labels and the Grouper of each factor, however `by` spells them."""
     if isinstance(by, Mapping):
-        return [pair for item in by.items() for pair in _pairs(obj, item, dims)]
+        return [pair for item in by.items() for pair in pairs(obj, item, dims)]
     if isinstance(by, tuple) and len(by) == 2 and isinstance(by[1], Grouper):
         return [(by[0] if isinstance(by[0], xr.DataArray) else lookup(obj, by[0]), by[1])]
     if isinstance(by, list | tuple):
-        return [pair for item in by for pair in _pairs(obj, item, dims)]
+        return [pair for item in by for pair in pairs(obj, item, dims)]
     if isinstance(by, Grouper):
         return [(_implied_labels(obj, by, dims), by)]
     if isinstance(by, xr.DataArray | str):
-        return _pairs(obj, (by, UniqueGrouper()), dims)
+        return pairs(obj, (by, UniqueGrouper()), dims)
     raise InputError(
         f"Cannot group by a {type(by).__name__}. Use a coordinate's name such as 'time.month', a DataArray of "
         "labels, an xarray Grouper, {name: Grouper}, or a list of these."

@@ -59,7 +59,7 @@ class Windows:
         before = np.searchsorted(centres, self.numbers - reach)
         return np.flatnonzero(np.searchsorted(centres, self.numbers + reach, side="right") > before)
 
-    def extents(self, days: range) -> tuple[np.ndarray, np.ndarray]:
+    def _extents(self, days: range) -> tuple[np.ndarray, np.ndarray]:
         """For each of (days, years): where its window starts among the steps in order of time, and their count."""
         centres, exist = self._centres(days)
         numbers, reach = np.sort(self.numbers, kind="stable"), self.size // 2
@@ -68,12 +68,17 @@ class Windows:
 
     def pools(self, days: range) -> tuple[np.ndarray, np.ndarray]:
         """`order` and `edges`, such that the `i`-th of `days` pools the steps `order[edges[i] : edges[i + 1]]`."""
-        first, count = self.extents(days)
+        first, count = self._extents(days)
         starts = np.cumulative_sum(count.ravel(), include_initial=True)
         ranks = np.repeat(first.ravel() - starts[:-1], count.ravel()) + np.arange(starts[-1])
         return np.argsort(self.numbers, kind="stable").astype(np.int32)[ranks], starts[
             :: count.shape[1]
         ].copy()
+
+    @property
+    def filled(self) -> np.ndarray:
+        """For each day of the year, whether it pools any step."""
+        return self._extents(range(self.days))[1].sum(axis=1) > 0
 
     def take(self, steps: np.ndarray) -> "Windows":
         """The same windows, over these steps alone."""
@@ -100,7 +105,7 @@ class DoySchedule:
 
     bands: list[DayBand]
     bundles: list[Bundle]
-    """None if a task takes its chunk whole."""
+    """Empty if a task takes its chunk whole."""
     tiles: tuple[Chunks, ...]
     """For each axis of cells and each chunk on it, the sizes of its tiles."""
     per_cell: int

@@ -1,0 +1,97 @@
+"""Everything that goes to stderr. It never holds a secret or a control character from a file."""
+
+import contextlib
+import logging
+import os
+import sys
+import threading
+import traceback
+import warnings
+from typing import Any, Self
+
+from dask_coarsen.io.secrets import redact
+from dask_coarsen.text import printable
+
+_CLEAR_LINE = "\r\x1b[K"
+
+
+class Messages(logging.Handler):
+    """Prints notes, warnings and log records, above a status line if stderr is a terminal.
+
+    While it is entered, the package's log and all warnings come through it.
+
+    >>> with Messages() as messages:
+    ...     messages.quiet = True
+    ...     logging.getLogger("dask_coarsen").info("not shown")
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.quiet = False
+        self.debug = False
+        self.on_terminal = bool(sys.stderr and sys.stderr.isatty()) and os.environ.get("TERM") != "dumb"
+        self._status = ""
+        self._warned: set[str] = set()
+        self._writing = threading.RLock()
+        self._undo = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        logger = logging.getLogger("dask_coarsen")
+        self._undo.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.INFO)
+        self.take_over(logger)
+        self._undo.enter_context(warnings.catch_warnings())
+        warnings.showwarning = self._show_warning
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._undo.close()
+
+    def take_over(self, logger: logging.Logger) -> None:
+        """Be the only one to print the records of `logger`, until this run ends."""
+        for name, value in {"handlers": [self], "propagate": False}.items():
+            self._undo.callback(setattr, logger, name, getattr(logger, name))
+            setattr(logger, name, value)
+
+    def say(self, text: str) -> None:
+        """Print lines that stay."""
+        lines = "".join(printable(line) + "\n" for line in redact(text).rstrip("\n").split("\n"))
+        with self._writing:
+            _write(_CLEAR_LINE * bool(self._status) + lines + self._status)
+
+    def note(self, text: str) -> None:
+        """Print lines that `--quiet` leaves out."""
+        if not self.quiet:
+            self.say(text)
+
+    def show_status(self, text: str) -> None:
+        """Replace the terminal's last line. An empty text removes it."""
+        with self._writing:
+            if text or self._status:
+                _write(_CLEAR_LINE + text)
+            self._status = text
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Print one log record."""
+        text = record.getMessage()
+        if self.debug and record.exc_info:
+            text += "\n" + "".join(traceback.format_exception(*record.exc_info))
+        if record.name.partition(".")[0] != "dask_coarsen":
+            if self.debug:
+                self.say(f"{record.name}: {text}")
+        elif record.levelno >= logging.WARNING:
+            self.say(f"Warning: {text}")
+        else:
+            self.note(text)
+
+    def _show_warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
+        if str(message) not in self._warned:
+            self._warned.add(str(message))
+            self.say(f"Warning: {message}")
+
+
+def _write(text: str) -> None:
+    # A job is not given up because its log is closed or its disk is full.
+    with contextlib.suppress(OSError, AttributeError):
+        sys.stderr.write(text)
+        sys.stderr.flush()

@@ -1,0 +1,194 @@
+"""The flags, in the groups that commands share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from dask_coarsen.cli import spellings
+
+_MOST_LEVELS = 10_001  # Every hundredth of a percentile, with both ends.
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class _Spelled(click.ParamType):
+    """A click type made of one of the functions in `spellings`."""
+
+    def __init__(self, name: str, read: Callable[[str], Any]) -> None:
+        self.name = name
+        self._read = read
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._read(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _group(*options: Callable[[Any], Any]) -> Callable[[_Function], _Function]:
+    def decorate(function: _Function) -> _Function:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def _joined(
+    context: click.Context, parameter: click.Parameter, lists: tuple[tuple[float, ...], ...]
+) -> tuple[float, ...]:
+    joined = tuple(level for levels in lists for level in levels)
+    if len(joined) > _MOST_LEVELS:
+        raise click.BadParameter(
+            f"{len(joined):,} levels are more than the limit of {_MOST_LEVELS:,}. "
+            "Keep a summary with `update`, and query it as often as you like."
+        )
+    return joined
+
+
+def _set_on_messages(context: click.Context, parameter: click.Parameter, given: bool) -> None:
+    if given:
+        setattr(context.obj, str(parameter.name), True)
+
+
+_NUMBER = _Spelled("number", spellings.number)
+_SIZE = _Spelled("size", spellings.size)
+_COUNT = click.IntRange(min=1)
+
+voice = _group(
+    *(
+        click.option(
+            flag, is_flag=True, is_eager=True, expose_value=False, callback=_set_on_messages, help=text
+        )
+        for flag, text in {
+            "--quiet": "Leave out progress and notes. Warnings and errors stay.",
+            "--debug": "Show the traceback of an error, and the log of Dask's cluster.",
+        }.items()
+    )
+)
+
+levels = _group(
+    click.option(
+        "-q",
+        "--quantile",
+        "levels",
+        type=_Spelled("level", spellings.levels),
+        multiple=True,
+        required=True,
+        callback=_joined,
+        help="A level: 0.95, 95% or p95. Repeat it, or write 0.05,0.5,0.95.",
+    ),
+    click.option(
+        "--method",
+        metavar="NAME",
+        help="One of NumPy's methods. [default: linear; inverted_cdf with weights]",
+    ),
+)
+
+picking = _group(
+    click.option(
+        "--var",
+        "variables",
+        metavar="NAME",
+        multiple=True,
+        help="A variable. Repeat it for several. [default: all that fit]",
+    ),
+    click.option(
+        "--sel",
+        "selections",
+        type=_Spelled("dim=first:last", spellings.selection),
+        multiple=True,
+        help="Use only these labels, both ends included: time=1961:1990, lat=:30, lev=850. Repeatable.",
+    ),
+)
+
+reduction = _group(
+    click.option(
+        "--dim",
+        "dims",
+        metavar="DIM",
+        multiple=True,
+        help="A dimension to reduce. Repeatable. [default: all]",
+    ),
+    click.option(
+        "--epsilon", type=_NUMBER, help="The largest rank error; less in the tails. [default: 0.005]"
+    ),
+    click.option("--exact", is_flag=True, help="Allow no error: --epsilon 0."),
+    click.option(
+        "--by",
+        metavar="NAME",
+        multiple=True,
+        help="Group by time.month, time.season, a coordinate or a variable. Repeatable.",
+    ),
+    click.option("--weights", metavar="NAME", help="Weight by coslat, or by a variable."),
+    click.option(
+        "--min-value", type=_NUMBER, help="Use only values of at least this, such as 1 for wet days."
+    ),
+    click.option("--memory", type=_SIZE, help="The working memory of one task, such as 512MiB."),
+)
+
+day_of_year = _group(
+    click.option(
+        "--doy-window",
+        type=int,
+        metavar="DAYS",
+        help="Give exact thresholds for each day of the year, from an odd window of days.",
+    ),
+)
+
+reading = _group(
+    click.argument("inputs", metavar="INPUT...", nargs=-1, required=True),
+    click.option("--group", metavar="PATH", help="The group to read, inside a NetCDF file or a Zarr store."),
+    click.option(
+        "--missing-value",
+        type=_NUMBER,
+        multiple=True,
+        help="A value that means missing, though the file does not say so. Repeatable.",
+    ),
+    click.option(
+        "--no-valid-range", is_flag=True, help="Keep values outside the range that the file declares."
+    ),
+    click.option(
+        "--strict",
+        is_flag=True,
+        help="Fail, instead of warning, if an absent Zarr chunk would be read as data.",
+    ),
+)
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+
+result = _group(
+    click.option("-o", "--output", metavar="OUT", help="Write OUT.zarr or OUT.nc instead of printing."),
+    overwrite,
+    click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table."),
+)
+
+overlap = click.option(
+    "--allow-overlap",
+    is_flag=True,
+    help="Count the same dates more than once, as for the members of an ensemble.",
+)
+
+running = _group(
+    click.option(
+        "--storage-option",
+        "storage_options",
+        type=_Spelled("key=value", spellings.storage_option),
+        multiple=True,
+        is_eager=True,  # So that its secrets are known before any other flag can fail.
+        help="An option for s3:// and gs://, such as anon=true. Repeatable.",
+    ),
+    click.option(
+        "--threads",
+        type=_COUNT,
+        metavar="N",
+        help="Threads, or threads for each of --workers. [default: use all cores]",
+    ),
+    click.option("--workers", type=_COUNT, metavar="N", help="Start N worker processes on this machine."),
+    click.option("--worker-memory", type=_SIZE, help="The memory limit of each of --workers."),
+    click.option("--scheduler", metavar="ADDRESS|FILE", help="Use a running Dask scheduler."),
+    voice,
+)
+
+question = _group(levels, picking, reduction, day_of_year, result, reading, running)

@@ -1,0 +1,53 @@
+"""The summary of a box of cells, folded over as many segments as its steps take."""
+
+from dataclasses import replace
+
+import xarray as xr
+
+from dask_coarsen import graph
+from dask_coarsen.graph import Problem, TileGrid
+from dask_coarsen.graph.tiles import gather, persisted
+from dask_coarsen.io.generations import Generation, begin_draft
+from dask_coarsen.io.places import Place
+from dask_coarsen.io.tiles import read_tiles, write_tiles
+from dask_coarsen.jobs.running import Facts
+from dask_coarsen.jobs.segments import Chunks
+from dask_coarsen.labelled.scope import Scope
+from dask_coarsen.plan import Layout, Plan
+
+
+def layout_of(scope: Scope, variable: xr.Variable, chunks: Chunks) -> Layout:
+    """The layout of a box of `variable` that has these chunks, with the groups of the first such box."""
+    groups = scope.groups and scope.groups.isel({dim: slice(sum(sizes)) for dim, sizes in chunks.items()})
+    return replace(scope, groups=groups).layout(variable, chunks)
+
+
+def with_filter(plan: Plan, layout: Layout) -> Plan:
+    """The plan with one more task for each chunk that is read, to filter or convert it."""
+    return replace(plan, tasks=plan.tasks + plan.passes * layout.partitions * layout.columns)
+
+
+def put_aside(grid: TileGrid, home: Place | None) -> Facts:
+    """Compute a summary that the next segment continues: into `home`, or else into the workers' memory."""
+    if home is None:
+        (grid,) = persisted([grid])
+        gather([grid.map("await", bool, token=None)])
+        return {"grid": grid}
+    begin_draft(home)
+    (stored,) = gather([write_tiles(grid, home, 0)])
+    return {"groups": dict(stored), "tiles": grid.chunks, "length": grid.length}
+
+
+def continued(carried: Facts, problem: Problem, epsilon: float, memory: int) -> TileGrid:
+    """The summary that was put aside, with `problem` folded onto it."""
+    onto = carried.get("grid") or read_tiles(
+        Generation(carried["home"]),
+        0,
+        carried["groups"],
+        chunks=tuple(map(tuple, carried["tiles"])),
+        length=carried["length"],
+        encoding=problem.encoding,
+        weighted=problem.weighted,
+        epsilon=epsilon,
+    )
+    return graph.summarize(problem, epsilon, memory, onto)

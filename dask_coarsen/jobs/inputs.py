@@ -1,0 +1,168 @@
+"""Apply a request to a source: its selections, variables, labels and weights. No data variable is read."""
+
+import logging
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_coarsen.errors import InputError
+from dask_coarsen.io import Audit, Source, choose_variables, require_dates
+from dask_coarsen.jobs.request import Request
+from dask_coarsen.jobs.segments import Box, Chunks
+from dask_coarsen.jobs.selecting import locate
+from dask_coarsen.labelled.addition import as_indexer
+from dask_coarsen.labelled.groups import lookup
+from dask_coarsen.text import printable
+
+logger = logging.getLogger(__name__)
+
+COSLAT = "coslat"
+
+_LARGEST_LOADED = 2**26  # Bytes of weights that are loaded at once rather than read chunk by chunk.
+_LATITUDE_NAMES = ("lat", "latitude", "nav_lat", "xlat", "lats", "clat", "tlat")
+_LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The part of a source that a job reads.
+
+    `layout` has the chosen data variables, unread, and their labels and weights as coordinates.
+    `steps` narrows one dimension to some positions, which may have gaps between them.
+    """
+
+    source: Source
+    layout: xr.Dataset
+    dims: tuple[Hashable, ...]
+    by: list[str] | None
+    weights: xr.DataArray | None
+    left_out: dict[str, str]
+    steps: tuple[Hashable, np.ndarray] | None = None
+
+    @classmethod
+    def of(
+        cls, source: Source, request: Request, *, also: Iterable[str] = (), along: Iterable[str] = ()
+    ) -> "Inputs":
+        """`also` names more labels or weights that may be needed. Chosen variables must lie `along` these too."""
+        _check_min_value(request)
+        for selection in request.selections:
+            source = source.isel({selection.dim: locate(source.layout, selection)})
+        layout = source.layout
+        _check_dates(layout, request.by)
+        operands = [name for name in (*request.by, request.weights, *also) if name in layout.data_vars]
+        layout = layout.assign({name: _operand(source, name, name in request.by) for name in operands})
+        weights = _weights(layout, request.weights)
+        labels = [lookup(layout, name) for name in request.by] + ([] if weights is None else [weights])
+        needed = [*(request.dims or ()), *along, *(dim for array in labels for dim in array.dims)]
+        candidates = layout if request.variables else layout.set_coords(operands)
+        names, left_out = choose_variables(candidates, request.variables, dict.fromkeys(needed))
+        layout = layout.assign(source.layout[names].data_vars.variables)
+        layout = layout.set_coords([name for name in operands if name not in names])
+        layout = layout.drop_vars([name for name in layout.data_vars if name not in names])
+        used = tuple(dict.fromkeys(dim for name in names for dim in layout[name].dims))
+        for name in names:
+            if request.min_value is not None and layout[name].dtype.kind in "mM":
+                raise InputError(f"--min-value is a number, but {printable(name)} holds times.")
+        source = source.select(dict.fromkeys([*names, *operands]))
+        layout = layout.drop_dims([dim for dim in layout.dims if dim not in source.layout.dims])
+        return cls(source, layout, request.dims or used, list(request.by) or None, weights, left_out)
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The variables to take quantiles of."""
+        return tuple(self.layout.data_vars)
+
+    def narrowed(self, dim: Hashable, positions: np.ndarray) -> "Inputs":
+        """Only these rising positions along `dim`."""
+        source = self.source.isel({dim: slice(positions[0], positions[-1] + 1)})
+        layout = self.layout.isel({dim: as_indexer(positions)})
+        return replace(self, source=source, layout=layout, steps=(dim, positions - positions[0]))
+
+    def chunks(self, name: Hashable) -> Chunks:
+        """The chunks of a variable, by dimension."""
+        chunks = dict(zip(self.layout[name].dims, self.source.chunks(name), strict=True))
+        if self.steps and self.steps[0] in chunks:
+            dim, positions = self.steps
+            taken = np.diff(np.searchsorted(positions, np.cumsum([0, *chunks[dim]])))
+            chunks[dim] = tuple(taken[taken > 0].tolist())
+        return chunks
+
+    def read(self, names: Iterable[Hashable], box: Box, audit: Audit) -> xr.Dataset:
+        """A box of these variables on Dask. The graph holds nothing of the rest."""
+        window, within = dict(box), {}
+        if self.steps:
+            dim, positions = self.steps[0], self.steps[1][box.get(self.steps[0], slice(None))]
+            window[dim], within[dim] = (
+                slice(positions[0], positions[-1] + 1),
+                as_indexer(positions - positions[0]),
+            )
+        lazy = self.source.isel(window).select(names).dataset(audit)
+        variables = {name: lazy.variables[name].isel(within, missing_dims="ignore") for name in names}
+        return xr.Dataset(variables, self.layout.isel(box).coords, self.layout.attrs)
+
+    def announce(self, *, strict: bool) -> None:
+        """Before a real run: say what is left out, and look for absent chunks."""
+        if self.left_out:
+            reasons = "; ".join(f"{name} ({reason})" for name, reason in self.left_out.items())
+            logger.info("Left out: %s.", printable(reasons))
+        self.source.check_absent(strict=strict)
+
+
+def _check_min_value(request: Request) -> None:
+    if request.min_value is None:
+        return
+    if math.isnan(request.min_value):
+        raise InputError("--min-value is NaN, which no value reaches. Give a number.")
+    if not request.skipna:
+        raise InputError("--min-value treats smaller values as missing, so it cannot go with --no-skipna.")
+
+
+def _check_dates(layout: xr.Dataset, by: Iterable[str]) -> None:
+    for name in by:
+        base = name.rpartition(".")[0]
+        if name not in layout.variables and (base in layout.variables or base in layout.dims):
+            require_dates(layout, base, f"--by {name}")
+
+
+def _operand(source: Source, name: str, is_labels: bool) -> xr.Variable:
+    """Labels are loaded, because their groups must be known. So are small weights, to be checked at once."""
+    variable = source.layout.variables[name]
+    if is_labels or variable.size * variable.dtype.itemsize <= _LARGEST_LOADED:
+        return variable.compute()
+    return source.select([name]).dataset().variables[name]
+
+
+def _weights(layout: xr.Dataset, name: str | None) -> xr.DataArray | None:
+    if name is None:
+        return None
+    if name != COSLAT or name in layout.variables:
+        return lookup(layout, name)
+    latitude = _latitude(layout).astype(np.float64)
+    if not str(layout[latitude.name].attrs.get("units")).startswith("rad"):
+        if (abs(latitude) > 90.001).any():
+            raise InputError(
+                f"--weights coslat needs degrees, but {printable(latitude.name)} goes beyond 90."
+            )
+        latitude = latitude * (np.pi / 180)
+    return latitude.copy(data=np.cos(latitude.values).clip(min=0)).drop_attrs().rename(COSLAT)
+
+
+def _latitude(layout: xr.Dataset) -> xr.DataArray:
+    def evidence(name: Any) -> tuple[bool, bool, bool]:
+        attrs = layout.variables[name].attrs
+        is_declared = str(attrs.get("standard_name")) == "latitude"
+        has_units = str(attrs.get("units")).lower() in _LATITUDE_UNITS
+        return str(name).lower() in _LATITUDE_NAMES, is_declared, has_units
+
+    numeric = (name for name, variable in layout.variables.items() if variable.dtype.kind in "fiu")
+    best = max((name for name in numeric if any(evidence(name))), key=evidence, default=None)
+    if best is None:
+        raise InputError(
+            "--weights coslat finds no latitude: no variable is named lat or latitude, or has the units "
+            "degrees_north. Name a variable of weights instead."
+        )
+    return layout[best].compute()

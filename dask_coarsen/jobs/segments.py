@@ -1,0 +1,182 @@
+"""Cut a job into segments, each a box of whole chunks whose graph is small enough for a scheduler.
+
+This is arithmetic on the chunks along each dimension, so its cost does not grow with the number of boxes.
+"""
+
+import functools
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import dask.config
+
+from dask_coarsen.errors import InputError
+from dask_coarsen.plan import Plan
+from dask_coarsen.plan.report import TASKS_PER_GRAPH
+
+_LARGEST_RESULT = 2**28  # Bytes of one segment's result, which passes through the client.
+_UNRUNNABLE = 20 * TASKS_PER_GRAPH
+_TOO_LONG = (
+    "One segment takes {:,} tasks, because exact and day-of-year jobs cannot be cut along the dimensions that "
+    "they reduce. Use an epsilon above 0, a shorter selection, or larger chunks."
+)
+
+Chunks = Mapping[Hashable, tuple[int, ...]]
+Box = dict[Hashable, slice]
+
+
+def task_limit() -> int:
+    """The most tasks in one segment: `coarsen.segment-tasks` in Dask's config."""
+    limit = dask.config.get("coarsen.segment-tasks", TASKS_PER_GRAPH)
+    if not isinstance(limit, int) or limit < 1:
+        raise InputError(f"coarsen.segment-tasks is {limit!r}. Set it to a whole number of at least 1.")
+    return limit
+
+
+@dataclass(frozen=True)
+class Cut:
+    """An array with these chunks, cut after every `span` chunks along each dimension.
+
+    >>> cut = Cut({"time": (5, 5, 2), "x": (4,)}, {"time": 2, "x": 1})
+    >>> list(cut.boxes(["time"]))
+    [{'time': slice(0, 10, None)}, {'time': slice(10, 12, None)}]
+    """
+
+    chunks: Chunks
+    span: Mapping[Hashable, int]
+
+    def _pieces(self, dim: Hashable) -> Iterator[tuple[int, ...]]:
+        chunks, span = self.chunks[dim], self.span[dim]
+        return (chunks[start : start + span] for start in range(0, len(chunks), span))
+
+    def count(self, dims: Sequence[Hashable]) -> int:
+        """How many boxes `dims` are cut into."""
+        return math.prod(-(-len(self.chunks[dim]) // self.span[dim]) for dim in dims)
+
+    def boxes(self, dims: Sequence[Hashable]) -> Iterator[Box]:
+        """The boxes that `dims` are cut into, in C order."""
+        edges = (itertools.accumulate(map(sum, self._pieces(dim)), initial=0) for dim in dims)
+        slices = ([slice(*pair) for pair in itertools.pairwise(ends)] for ends in edges)
+        return (dict(zip(dims, box, strict=True)) for box in itertools.product(*slices))
+
+    def kinds(self) -> Iterator[tuple[Chunks, int]]:
+        """Each distinct chunking among the boxes, and how many boxes have it."""
+        tallies = (Counter(self._pieces(dim)).items() for dim in self.chunks)
+        for kind in itertools.product(*tallies):
+            chunks = {dim: pieces for dim, (pieces, _) in zip(self.chunks, kind, strict=True)}
+            yield chunks, math.prod(times for _, times in kind)
+
+
+def cut_until_it_fits(chunks: Chunks, order: Sequence[Hashable], load: Callable[[Chunks], float]) -> Cut:
+    """Cut the dimensions in `order`, each only when the one before is down to single chunks, until every
+    box has a `load` of at most 1. If that cannot be reached, the finest cut is given.
+
+    >>> chunks = {"time": (365,) * 30, "x": (10,) * 8}
+    >>> cut_until_it_fits(chunks, ["x", "time"], lambda box: len(box["time"]) * len(box["x"]) / 100).span
+    {'time': 30, 'x': 3}
+    """
+    span = {dim: len(sizes) for dim, sizes in chunks.items()}
+    for dim in order:
+        while span[dim] > 1:
+            cut = Cut(chunks, dict(span))
+            # Each chunk is at least a task, so a box of too many is not worth planning.
+            excess = math.prod(span.values()) / task_limit()
+            excess = excess if excess > 1 else max(load(box) for box, _ in cut.kinds())
+            if excess <= 1:
+                return cut
+            most = max(1, min(span[dim] - 1, int(span[dim] / excess)))
+            span[dim] = math.ceil(len(chunks[dim]) / math.ceil(len(chunks[dim]) / most))
+    return Cut(chunks, span)
+
+
+class Segment(NamedTuple):
+    """One graph of a job: a box of `cells` and `steps` of some variables. An empty box is everything.
+
+    The segments of one box of cells follow each other, and each continues the summary of the one before.
+    """
+
+    names: tuple[Hashable, ...]
+    cells: Box
+    steps: Box
+    is_first: bool = True
+    is_last: bool = True
+
+    @property
+    def box(self) -> Box:
+        """Its cells and its steps."""
+        return self.cells | self.steps
+
+
+@dataclass(frozen=True)
+class Division:
+    """A job's segments. Without `cuts` it is one graph; with them each variable has segments of its own."""
+
+    names: tuple[Hashable, ...]
+    reduced: tuple[Hashable, ...]
+    cuts: dict[Hashable, Cut]
+    plan: Plan
+    largest: int
+    """The tasks of the largest segment."""
+
+    @classmethod
+    def of(
+        cls,
+        chunks: Mapping[Hashable, Chunks],
+        reduced: Sequence[Hashable],
+        describe: Callable[[Hashable, Chunks], Plan],
+        *,
+        can_fold: bool,
+    ) -> "Division":
+        """Divide variables with these `chunks`, along `reduced` dimensions only if their summaries `can_fold`."""
+        whole = Plan.combine([describe(name, sizes) for name, sizes in chunks.items()])
+        if whole.tasks <= task_limit() and whole.result_bytes <= _LARGEST_RESULT:
+            return cls(tuple(chunks), tuple(reduced), {}, whole, whole.tasks)
+        cuts = {
+            name: _cut(sizes, reduced, functools.partial(describe, name), can_fold)
+            for name, sizes in chunks.items()
+        }
+        kinds = [(describe(name, box), times) for name, cut in cuts.items() for box, times in cut.kinds()]
+        parts = Plan.combine([replace(p, tasks=p.tasks * n, bytes_read=p.bytes_read * n) for p, n in kinds])
+        largest = max(plan.tasks for plan, _ in kinds)
+        uncut = (_TOO_LONG.format(largest),) if largest > max(task_limit(), TASKS_PER_GRAPH) else ()
+        plan = replace(
+            parts,
+            segments=sum(times for _, times in kinds),
+            summary_bytes=whole.summary_bytes,
+            result_bytes=whole.result_bytes,
+            notes=whole.notes + uncut,
+        )
+        return cls(tuple(chunks), tuple(reduced), cuts, plan, largest)
+
+    def check_runnable(self) -> None:
+        """Refuse a segment that could not be cut, and whose graph alone would fill the client's memory."""
+        if self.largest > max(task_limit(), _UNRUNNABLE):
+            raise InputError(_TOO_LONG.format(self.largest))
+
+    def __len__(self) -> int:
+        return self.plan.segments
+
+    def __iter__(self) -> Iterator[Segment]:
+        if not self.cuts:
+            yield Segment(self.names, {}, {})
+        for name, cut in self.cuts.items():
+            steps = [dim for dim in cut.chunks if dim in self.reduced]
+            for cells in cut.boxes([dim for dim in cut.chunks if dim not in self.reduced]):
+                for number, box in enumerate(cut.boxes(steps), 1):
+                    yield Segment((name,), cells, box, number == 1, number == cut.count(steps))
+
+
+def _cut(
+    chunks: Chunks, reduced: Sequence[Hashable], describe: Callable[[Chunks], Plan], can_fold: bool
+) -> Cut:
+    kept = [dim for dim in chunks if dim not in reduced]
+
+    def load(box: Chunks) -> float:
+        plan = describe(box)
+        can_shrink = any(len(box[dim]) > 1 for dim in kept)  # Fewer steps give no smaller a result.
+        return max(plan.tasks / task_limit(), can_shrink * plan.result_bytes / _LARGEST_RESULT)
+
+    return cut_until_it_fits(chunks, kept + [dim for dim in chunks if dim in reduced and can_fold], load)

@@ -1,0 +1,295 @@
+"""Create a stored summary, or add to it what a source has that is new."""
+
+import logging
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dask_coarsen import graph
+from dask_coarsen.arguments import EPSILON, check_epsilon, check_memory
+from dask_coarsen.errors import CoarsenWarning, InputError
+from dask_coarsen.graph import TileGrid
+from dask_coarsen.graph.tiles import gather
+from dask_coarsen.io import Audit, Source
+from dask_coarsen.io.generations import read_pointer, tidy
+from dask_coarsen.io.outputs import check_apart
+from dask_coarsen.io.places import PathLike, Place, StorageOptions
+from dask_coarsen.io.summaries import Stored, Tiling, drafting, publish_summary, read_summary
+from dask_coarsen.io.tiles import write_tiles
+from dask_coarsen.io.workspace import Workspace, resolve, workspace
+from dask_coarsen.jobs.folding import continued, layout_of, put_aside, with_filter
+from dask_coarsen.jobs.inputs import Inputs
+from dask_coarsen.jobs.request import Request
+from dask_coarsen.jobs.running import Facts, Progress, fingerprint, run_segments
+from dask_coarsen.jobs.segments import Chunks, Division, Segment
+from dask_coarsen.labelled.addition import Addition, carried_over
+from dask_coarsen.labelled.coverage import Labels, MismatchError, time_dimension
+from dask_coarsen.labelled.header import Header
+from dask_coarsen.labelled.scope import Scope
+from dask_coarsen.plan import Layout, Plan, describe, schedule
+from dask_coarsen.text import printable
+
+logger = logging.getLogger(__name__)
+
+_FEW = 2  # Steps that may fall between held ones without a warning.
+
+
+@dataclass(frozen=True)
+class Updated:
+    """How many steps an update added, and how many the summary held already. `holds` is its coverage now."""
+
+    added: int
+    skipped: int
+    created: bool
+    holds: str = ""
+
+    def __str__(self) -> str:
+        steps = f"{self.added:,} step{'s' * (self.added != 1)}"
+        skipped = f", and skipped {self.skipped:,} that it held" * bool(self.skipped)
+        done = (
+            f"Created the summary from {steps}" if self.created else f"Added {steps} to the summary{skipped}"
+        )
+        return f"{done if self.added else 'Nothing new'}." + f" It holds {self.holds}." * bool(self.holds)
+
+
+def run_update(
+    source: Source,
+    request: Request,
+    summary: PathLike,
+    *,
+    append_dim: str | None = None,
+    allow_overlap: bool = False,
+    storage_options: StorageOptions = None,
+    progress: Progress | None = None,
+) -> Updated:
+    """Create the summary, or add the steps that it lacks. What `request` leaves unsaid is taken from it."""
+    if request.doy_window is not None:
+        raise InputError("Day-of-year thresholds are exact and have no summary. Use `quantile --doy-window`.")
+    place = resolve(Place.of(summary, storage_options))
+    check_apart(place, source.paths)
+    read_pointer(place)  # Refuse what is not a summary before a lock is put beside it.
+    with workspace(place) as work:
+        if read_pointer(place) is None:
+            update = _Update.creating(source, request, append_dim)
+        else:
+            update = _Update.adding(
+                read_summary(place, pin=False), source, request, append_dim, allow_overlap
+            )
+        if update.added:
+            update.run(work, progress)
+        else:
+            tidy(place)
+    header = update.header
+    holds = (
+        f"{printable(header.append_dim)} {header.coverage}"
+        if header.coverage and header.coverage.known
+        else ""
+    )
+    return Updated(update.added, update.offered - update.added, update.old is None, holds)
+
+
+@dataclass(frozen=True, eq=False)
+class _Update:
+    """`inputs` and `scope` are those of the `added` steps, and `header` is that of the summary to come."""
+
+    request: Request
+    inputs: Inputs
+    scope: Scope
+    header: Header
+    old: Stored | None
+    offered: int
+    added: int
+
+    @classmethod
+    def creating(cls, source: Source, request: Request, append_dim: str | None) -> "_Update":
+        layout = source.layout
+        along = append_dim or time_dimension(layout, request.dims or layout.dims)
+        inputs = Inputs.of(source, request, along=[along] if along and not request.variables else [])
+        scope = Scope.resolve(inputs.layout, inputs.dims, inputs.by, inputs.weights)
+        header = Header.describe(
+            inputs.layout,
+            scope,
+            inputs.by,
+            inputs.weights,
+            append_dim=append_dim,
+            min_value=request.min_value,
+            epsilon=check_epsilon(EPSILON if request.epsilon is None else request.epsilon),
+            skipna=request.skipna,
+        )
+        if not (header.coverage and header.coverage.known):
+            logger.info("%s Later updates will need --allow-overlap.", _unrecognisable(header))
+        steps = _steps(inputs, header)
+        if not steps:
+            raise InputError("The input has no steps, so there is nothing to summarise yet.")
+        return cls(request, inputs, scope, header, None, steps, steps)
+
+    @classmethod
+    def adding(
+        cls, old: Stored, source: Source, request: Request, append_dim: str | None, allow_overlap: bool
+    ) -> "_Update":
+        held = old.header.appending(append_dim)
+        _check_agrees(held, request)
+        operands = (held.weights, *(grouping.labels for grouping in held.groupings))
+        request = replace(request, variables=request.variables or tuple(map(str, held.variables)), dims=None)
+        inputs = Inputs.of(source, request, also=[one.source for one in operands if one and one.source])
+        addition = Addition.to(held, inputs.layout, inputs.by, inputs.weights, None, allow_overlap)
+        header, dim, offered = addition.header, addition.header.append_dim, _steps(inputs, addition.header)
+        labels = None if dim is None else Labels.along(addition.data, dim)
+        if not allow_overlap and not (labels and labels.known and held.reduced[dim].known):
+            raise InputError(
+                f"{_unrecognisable(header)} If it is new, pass --allow-overlap to add all of it."
+            )
+        if addition.new is None or labels is None:
+            return cls(request, inputs, addition.scope, header, old, offered, offered)
+        if not addition.is_empty and dim in inputs.layout.dims:
+            inputs = inputs.narrowed(dim, addition.new)
+        if not allow_overlap:
+            _warn_if_between(held.reduced[dim], labels.keys[addition.new], dim)
+        return cls(
+            request, inputs, addition.scope.isel(addition.indexers), header, old, offered, addition.new.size
+        )
+
+    @cached_property
+    def memory(self) -> int:
+        return check_memory(self.request.memory)
+
+    def _chunks(self, name: Hashable) -> Chunks:
+        chunks = self.inputs.chunks(name)
+        return {dim: chunks.get(dim, (1,)) for dim in self.header.variables[name].dims}
+
+    def _layout(self, name: Hashable, chunks: Chunks) -> Layout:
+        """For a part of the steps, with the summary as large as it will be at the end."""
+        whole = {dim: sum(sizes) for dim, sizes in self._chunks(name).items()}
+        layout = layout_of(self.scope, self.header.stand_in(name, whole), chunks)
+        length = int(
+            np.prod([size for dim, size in whole.items() if dim in self.header.reduced], dtype=object)
+        )
+        return replace(layout, held=(self.old.grids[name].length if self.old else 0) + length - layout.length)
+
+    def _describe(self, name: Hashable, chunks: Chunks) -> Plan:
+        layout = self._layout(name, chunks)
+        return with_filter(describe(layout, self.header.epsilon, self.memory, None), layout)
+
+    @cached_property
+    def tilings(self) -> dict[Hashable, Tiling]:
+        """The tiles of the summary to come. They lie within chunks, so each belongs to one box of cells."""
+        layouts = {name: self._layout(name, self._chunks(name)) for name in self.header.variables}
+        return {
+            name: Tiling(
+                schedule(layout, self.header.epsilon, self.memory, None).chunks, layout.held + layout.length
+            )
+            for name, layout in layouts.items()
+        }
+
+    def run(self, work: Workspace, progress: Progress | None) -> None:
+        header, inputs = self.header, self.inputs
+        inputs.announce(strict=self.request.strict)
+        chunks = {name: self._chunks(name) for name in header.variables}
+        for name in chunks:
+            if self.old and not header.grows(name):  # Nothing is folded, so nothing is cut along its steps.
+                chunks[name] = {d: (sum(c),) if d in header.reduced else c for d, c in chunks[name].items()}
+        division = Division.of(chunks, list(header.reduced), self._describe, can_fold=True)
+        asked = replace(self.request, memory=self.memory, strict=False)
+        steps = inputs.steps and inputs.steps[1].tobytes()
+        mark = fingerprint(
+            inputs.source.fingerprint(), asked, header.append_dim, steps, self.old and self.old.checksum
+        )
+        with drafting(work, mark) as draft:
+            journal = draft.journal if len(division) > 1 else None
+            ends, _ = run_segments(division, self._run_segment, journal, progress, final=draft.place)
+            tiles = {name: checksum for _, _, facts in ends for name, checksum in facts["groups"].items()}
+            publish_summary(draft, header, self.tilings, tiles)
+
+    def _run_segment(
+        self, segment: Segment, home: Place | None, carried: Facts | None, audit: Audit
+    ) -> Facts:
+        assert home is not None
+        grids = {name: self._fold(name, segment, carried, audit) for name in segment.names}
+        if not segment.is_last:
+            return put_aside(*grids.values(), home)
+        tasks = []
+        for name, grid in grids.items():
+            corner, chunks = self._tiles(name, segment)
+            tasks.append(
+                write_tiles(grid.take(chunks=chunks), home, list(self.header.variables).index(name), corner)
+            )
+        return {"groups": dict(pair for pairs in gather(tasks) for pair in pairs)}
+
+    def _fold(self, name: Hashable, segment: Segment, carried: Facts | None, audit: Audit) -> TileGrid:
+        header, onto = self.header, None
+        if self.old and not carried:
+            grid = self.old.grids[name]
+            cells = zip(header.kept(name), grid.shape, strict=False)
+            box = [np.arange(size)[segment.cells.get(dim, slice(None))] for dim, size in cells]
+            onto = carried_over(grid.take([*box, None]), name, self.old.header, header)
+            if not header.grows(name):
+                return onto
+        box_read = {dim: part for dim, part in segment.box.items() if dim in self.inputs.layout.dims}
+        variable = self.inputs.read([name], box_read, audit).variables[name]
+        if lacking := [dim for dim in header.variables[name].dims if dim not in variable.dims]:
+            variable = variable.set_dims(
+                [*lacking, *variable.dims]
+            )  # A file of one step, with a scalar time.
+        problem = self.scope.isel(segment.box).problem(header.conform(name, variable), name)
+        if carried:
+            return continued(carried, problem, header.epsilon, self.memory)
+        return graph.summarize(problem, header.epsilon, self.memory, onto)
+
+    def _tiles(self, name: Hashable, segment: Segment) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
+        """The index of the first tile in the segment's cells, and the sizes of them all."""
+        corner, chunks = [], []
+        for dim, sizes in zip((*self.header.kept(name), None), self.tilings[name].chunks, strict=True):
+            edges, part = np.cumsum([0, *sizes]), segment.cells.get(dim)
+            first, stop = np.searchsorted(edges, [part.start, part.stop]) if part else (0, len(sizes))
+            corner.append(int(first))
+            chunks.append(sizes[first:stop])
+        return tuple(corner), tuple(chunks)
+
+
+def _steps(inputs: Inputs, header: Header) -> int:
+    dims = header.reduced if header.append_dim is None else [header.append_dim]
+    return int(np.prod([inputs.layout.sizes.get(dim, 1) for dim in dims], dtype=object))
+
+
+def _unrecognisable(header: Header) -> str:
+    cause = (
+        "No reduced dimension is time (name another with --append-dim)"
+        if header.append_dim is None
+        else f"Steps along {printable(header.append_dim)} have no coordinate"
+    )
+    return f"{cause}, so data that the summary holds already cannot be recognised."
+
+
+def _check_agrees(header: Header, request: Request) -> None:
+    """Refuse what the request says against the summary. `Addition` compares the groups and the weights."""
+    said: dict[str, tuple[Any, Any]] = {
+        "--var": (sorted(set(request.variables)) or None, sorted(map(str, header.variables))),
+        "--dim": (request.dims and sorted(set(request.dims)), sorted(map(str, header.reduced))),
+        "--epsilon": (request.epsilon, header.epsilon),
+        "--min-value": (request.min_value, header.min_value),
+        "skipna": (None if request.skipna else False, header.skipna),
+    }
+    for flag, (given, held) in said.items():
+        if given is not None and given != held:
+            raise MismatchError(
+                printable(f"The summary was made with {flag} {held}, and this update asks for {given}. ")
+                + "Leave the flag out, or make a separate summary."
+            )
+
+
+def _warn_if_between(held: Labels, new: np.ndarray, dim: Hashable) -> None:
+    """The same days stamped at noon instead of midnight are other labels, and would be counted again."""
+    if held.kind == "text" or not new.size or not held.size:
+        return
+    edges = np.array(held.stretches()).ravel()
+    if (between := int((np.searchsorted(edges, new) % 2).sum())) > _FEW:
+        warnings.warn(
+            f"{between:,} new steps fall between neighbouring steps of {printable(dim)} that the summary holds. "
+            "They are added as new; if they are the same steps with other stamps, build the summary again.",
+            CoarsenWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,91 @@
+"""The batch script on a real Slurm. `make test-slurm` starts one and runs this file; `make test` does not."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from distributed import Client
+
+from tests.deploy.examples import SBATCH
+
+
+def slurm(*words):
+    return subprocess.check_output([str(word) for word in words], text=True).strip()
+
+
+def wait_for(condition, seconds=600):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
+
+
+class Job:
+    def __init__(self, archive, *options):
+        small = ["--ntasks=2", "--cpus-per-task=1"]
+        self.id = slurm("sbatch", "--parsable", *small, *options, SBATCH, *archive.paths.values())
+        self.log = Path(f"slurm-{self.id}.out")
+        self.scheduler_file = Path(f".dask-coarsen-{self.id}", "scheduler.json")
+
+    def __getitem__(self, field):
+        return re.search(rf"\b{field}=(\S+)", slurm("scontrol", "show", "job", self.id))[1]
+
+    def address(self):
+        wait_for(lambda: self.scheduler_file.exists() and self.scheduler_file.stat().st_size)
+        return json.loads(self.scheduler_file.read_text())["address"]
+
+    def finish(self, status=0):
+        wait_for(lambda: self["JobState"] in {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT"})
+        assert self["ExitCode"] == f"{status}:0", self.log.read_text()
+        assert not self.scheduler_file.parent.exists()
+        return self.log.read_text()
+
+
+@pytest.fixture(autouse=True)
+def submit_folder(tmp_path, monkeypatch):
+    if "ClusterName=one-node" not in Path(os.environ.get("SLURM_CONF", os.devnull)).read_text():
+        pytest.fail("Run this file with `make test-slurm`. It submits to no Slurm but its own.")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+
+
+def test_two_nights_over_tls(archive):
+    archive.grow(90)
+    first = Job(archive)
+    assert first.address().startswith("tls://127.0.0.1:")
+    assert first.scheduler_file.parent.stat().st_mode & 0o077 == 0
+    with pytest.raises(OSError, match="Timed out"):
+        Client(first.address().replace("tls://", "tcp://"), timeout=1)
+    assert first.finish().count("Register worker") == 2
+    archive.check_output()
+
+    archive.grow(30)
+    second = Job(archive, "--hold", "--export=ALL,INTERFACE=lo")
+    second.scheduler_file.parent.mkdir()  # What an attempt leaves when its node dies.
+    second.scheduler_file.write_text(json.dumps({"address": "tls://127.0.0.1:1"}))
+    slurm("scontrol", "release", second.id)
+    second.finish()
+    archive.check_output()
+
+
+def test_it_survives_a_requeue_and_requeues_itself_before_the_time_limit(archive):
+    archive.grow(120)
+    job = Job(archive)
+    wait_for(lambda: job.log.exists() and "Receive client connection" in job.log.read_text())
+    first = job.address()
+    slurm("scontrol", "requeue", job.id)
+    wait_for(lambda: job.log.read_text().count("Scheduler at:") == 2)
+    assert job.address() != first
+    slurm("scancel", "--batch", "--signal=USR1", job.id)
+    job.finish()
+    assert job["Restarts"] == "2"
+    archive.check_output()
+
+
+def test_bad_input_fails_the_job_with_its_own_status(archive):
+    assert "the archive.zarr" in Job(archive).finish(status=2)
