@@ -14,10 +14,10 @@ import xarray as xr
 from dask_coarsen.errors import CoarsenWarning
 from dask_coarsen.io.decoding import STORAGE_ATTRS, Decoder, decoder_for
 from dask_coarsen.io.fields import Field, Piece
-from dask_coarsen.io.places import Place
 from dask_coarsen.io.roles import linked, roles
 from dask_coarsen.io.stored import Header, Stored, corrupt
 from dask_coarsen.io.times import decode_times
+from dask_coarsen.storage.places import Place
 from dask_coarsen.text import printable
 
 _LARGEST_LOADED = 2**25

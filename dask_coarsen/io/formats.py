@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 
 from dask_coarsen.errors import InputError, MissingPathError
 from dask_coarsen.io import netcdf3
-from dask_coarsen.io.places import PathLike, Place, StorageOptions
 from dask_coarsen.io.stored import ZARR_MARKERS, Header, corrupt
+from dask_coarsen.storage.places import PathLike, Place, StorageOptions
 
 Inputs = PathLike | Iterable[PathLike]
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_coarsen.io.places import Place
 from dask_coarsen.io.stored import Header, Reader, Region, Stored, changed, corrupt, group_path, shape_of
+from dask_coarsen.storage.places import Place
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], start=1))
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12

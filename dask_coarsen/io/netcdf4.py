@@ -19,7 +19,6 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from dask_coarsen.errors import CoarsenError, InputError
 from dask_coarsen.io.decoding import STORAGE_ATTRS
-from dask_coarsen.io.places import Place
 from dask_coarsen.io.roles import roles
 from dask_coarsen.io.stored import (
     Header,
@@ -32,6 +31,7 @@ from dask_coarsen.io.stored import (
     inherit,
     shape_of,
 )
+from dask_coarsen.storage.places import Place
 from dask_coarsen.text import printable
 
 _PRELOAD_VALUES = 2**20

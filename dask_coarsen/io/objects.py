@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dask_coarsen.io.places import AccessError, Entry, Place
 from dask_coarsen.io.stored import entry_of
+from dask_coarsen.storage.places import AccessError, Entry, Place
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store

@@ -12,10 +12,10 @@ from dask_coarsen.errors import InputError
 from dask_coarsen.io.contents import Contents, read_contents
 from dask_coarsen.io.formats import Inputs, find, read_header
 from dask_coarsen.io.joining import join
-from dask_coarsen.io.places import StorageOptions
 from dask_coarsen.io.roles import roles
 from dask_coarsen.io.source import Source
 from dask_coarsen.io.stored import Header
+from dask_coarsen.storage.places import StorageOptions
 from dask_coarsen.text import printable, unknown
 
 _MOST_GROUPS = 50

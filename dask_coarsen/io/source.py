@@ -19,8 +19,8 @@ from dask_coarsen.errors import CoarsenWarning, InputError
 from dask_coarsen.io.audit import Audit, report
 from dask_coarsen.io.contents import Contents
 from dask_coarsen.io.fields import Field
-from dask_coarsen.io.places import Place
 from dask_coarsen.io.stored import Region, shape_of, whole
+from dask_coarsen.storage.places import Place
 from dask_coarsen.text import printable, unknown
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_coarsen.errors import InputChangedError, InputError
-from dask_coarsen.io.places import Entry, Place
+from dask_coarsen.storage.places import Entry, Place
 from dask_coarsen.text import printable, unknown
 
 Region = tuple[slice, ...]

@@ -14,9 +14,9 @@ import numpy as np
 import xarray as xr
 
 from dask_coarsen.io.cdo_layout import arrange
-from dask_coarsen.io.places import PathLike, Place, StorageOptions
 from dask_coarsen.io.roles import BOUNDS, GRID_MAPPING, roles
 from dask_coarsen.io.times import has_dates
+from dask_coarsen.storage.places import PathLike, Place, StorageOptions
 
 _HDF5_ATTRS = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
 """Names that the netCDF library keeps for itself."""

@@ -16,8 +16,8 @@ import numpy as np
 from dask_coarsen.errors import CoarsenError
 from dask_coarsen.io.chunk_codecs import Chain, stated_size
 from dask_coarsen.io.objects import Objects
-from dask_coarsen.io.places import Entry
 from dask_coarsen.io.stored import Reader, Region, corrupt, shape_of, whole
+from dask_coarsen.storage.places import Entry
 
 Index = tuple[int, ...]
 

@@ -22,10 +22,10 @@ import zarr
 from dask_coarsen.errors import CoarsenError, InputError
 from dask_coarsen.io.chunk_codecs import Chain, format2_chain, format3_chain
 from dask_coarsen.io.objects import Objects, ZippedObjects
-from dask_coarsen.io.places import Place
-from dask_coarsen.io.secrets import redact
 from dask_coarsen.io.stored import ZARR_MARKERS, Header, Stored, corrupt, group_path, inherit
 from dask_coarsen.io.zarr_chunks import Sharding, ZarrReader
+from dask_coarsen.storage.places import Place
+from dask_coarsen.storage.secrets import redact
 from dask_coarsen.text import printable
 
 _LARGEST_SHARD = 2**27

@@ -7,13 +7,13 @@ import xarray as xr
 from dask_coarsen import graph
 from dask_coarsen.graph import Problem, TileGrid
 from dask_coarsen.graph.tiles import gather, persisted
-from dask_coarsen.io.generations import Generation, begin_draft
-from dask_coarsen.io.places import Place
-from dask_coarsen.io.tiles import read_tiles, write_tiles
 from dask_coarsen.jobs.running import Facts
 from dask_coarsen.jobs.segments import Chunks
 from dask_coarsen.labelled.scope import Scope
 from dask_coarsen.plan import Layout, Plan
+from dask_coarsen.storage.generations import Generation, begin_draft
+from dask_coarsen.storage.places import Place
+from dask_coarsen.storage.tiles import read_tiles, write_tiles
 
 
 def layout_of(scope: Scope, variable: xr.Variable, chunks: Chunks) -> Layout:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from dask_coarsen.errors import InputError
-from dask_coarsen.io.generations import check_free
-from dask_coarsen.io.outputs import check_apart
-from dask_coarsen.io.places import PathLike, Place, StorageOptions
-from dask_coarsen.io.summaries import read_summary, write_summary
-from dask_coarsen.io.workspace import resolve, workspace
 from dask_coarsen.jobs.running import Progress, fingerprint, watching
 from dask_coarsen.labelled.coverage import MismatchError, OverlapError
 from dask_coarsen.labelled.summary import Summary
+from dask_coarsen.storage.generations import check_free
+from dask_coarsen.storage.outputs import check_apart
+from dask_coarsen.storage.places import PathLike, Place, StorageOptions
+from dask_coarsen.storage.summaries import read_summary, write_summary
+from dask_coarsen.storage.workspace import resolve, workspace
 
 
 def run_merge(

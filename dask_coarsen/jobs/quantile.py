@@ -11,7 +11,6 @@ from dask_coarsen import graph
 from dask_coarsen.arguments import EPSILON
 from dask_coarsen.errors import InputError
 from dask_coarsen.io import Audit, Source, as_cf, require_dates
-from dask_coarsen.io.places import PathLike, Place, StorageOptions
 from dask_coarsen.jobs.folding import continued, layout_of, put_aside, with_filter
 from dask_coarsen.jobs.inputs import Inputs
 from dask_coarsen.jobs.request import Request
@@ -24,6 +23,7 @@ from dask_coarsen.labelled.frame import LEVELS, Frame, result_coords
 from dask_coarsen.labelled.recipe import at_least, masked_dtype
 from dask_coarsen.labelled.scope import Scope
 from dask_coarsen.plan import Plan, describe
+from dask_coarsen.storage.places import PathLike, Place, StorageOptions
 
 
 @dataclass(frozen=True)

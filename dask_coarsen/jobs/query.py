@@ -9,10 +9,6 @@ import xarray as xr
 
 from dask_coarsen.arguments import check_levels, check_method
 from dask_coarsen.io import Audit, as_cf
-from dask_coarsen.io.generations import SupersededError
-from dask_coarsen.io.places import PathLike, Place, StorageOptions
-from dask_coarsen.io.summaries import read_summary
-from dask_coarsen.io.workspace import Workspace
 from dask_coarsen.jobs.request import Selection
 from dask_coarsen.jobs.results import assemble, deliver, destination, keep_result
 from dask_coarsen.jobs.running import Facts, Progress, fingerprint, run_segments
@@ -22,6 +18,10 @@ from dask_coarsen.labelled.header import Header
 from dask_coarsen.labelled.summary import Summary
 from dask_coarsen.plan import Plan
 from dask_coarsen.plan.memory import result_per_cell
+from dask_coarsen.storage.generations import SupersededError
+from dask_coarsen.storage.places import PathLike, Place, StorageOptions
+from dask_coarsen.storage.summaries import read_summary
+from dask_coarsen.storage.workspace import Workspace
 
 logger = logging.getLogger(__name__)
 

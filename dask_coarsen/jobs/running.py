@@ -14,10 +14,10 @@ import dask.base
 from dask_coarsen.errors import CoarsenWarning
 from dask_coarsen.io import Audit, describe_findings, merge_findings
 from dask_coarsen.io.audit import Findings
-from dask_coarsen.io.places import Place
-from dask_coarsen.io.sealed import DamagedSummaryError, Sealed, digest
-from dask_coarsen.io.workspace import Journal
 from dask_coarsen.jobs.segments import Division, Segment, task_limit
+from dask_coarsen.storage.places import Place
+from dask_coarsen.storage.sealed import DamagedSummaryError, Sealed, digest
+from dask_coarsen.storage.workspace import Journal
 from dask_coarsen.version import __version__
 
 logger = logging.getLogger(__name__)

@@ -15,12 +15,6 @@ from dask_coarsen.errors import CoarsenWarning, InputError
 from dask_coarsen.graph import TileGrid
 from dask_coarsen.graph.tiles import gather
 from dask_coarsen.io import Audit, Source
-from dask_coarsen.io.generations import read_pointer, tidy
-from dask_coarsen.io.outputs import check_apart
-from dask_coarsen.io.places import PathLike, Place, StorageOptions
-from dask_coarsen.io.summaries import Stored, Tiling, drafting, publish_summary, read_summary
-from dask_coarsen.io.tiles import write_tiles
-from dask_coarsen.io.workspace import Workspace, resolve, workspace
 from dask_coarsen.jobs.folding import continued, layout_of, put_aside, with_filter
 from dask_coarsen.jobs.inputs import Inputs
 from dask_coarsen.jobs.request import Request
@@ -31,6 +25,12 @@ from dask_coarsen.labelled.coverage import Labels, MismatchError, time_dimension
 from dask_coarsen.labelled.header import Header
 from dask_coarsen.labelled.scope import Scope
 from dask_coarsen.plan import Layout, Plan, describe, schedule
+from dask_coarsen.storage.generations import read_pointer, tidy
+from dask_coarsen.storage.outputs import check_apart
+from dask_coarsen.storage.places import PathLike, Place, StorageOptions
+from dask_coarsen.storage.summaries import Stored, Tiling, drafting, publish_summary, read_summary
+from dask_coarsen.storage.tiles import write_tiles
+from dask_coarsen.storage.workspace import Workspace, resolve, workspace
 from dask_coarsen.text import printable
 
 logger = logging.getLogger(__name__)

@@ -302,7 +302,7 @@ class Summary:
         >>> dc.open_summary(path).quantile(0.5).compute().item()
         2.0
         """
-        from dask_coarsen.io.summaries import save_summary  # The one import against the layers' order.
+        from dask_coarsen.storage.summaries import save_summary  # The one import against the layers' order.
 
         save_summary(self, path, overwrite=overwrite, storage_options=storage_options)
 

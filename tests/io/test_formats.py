@@ -188,7 +188,7 @@ def test_a_file_larger_than_memory_is_cut_into_pieces(tmp_path):
 
 @pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4", "sharded", "format 2"])
 def test_object_store(tmp_path, s3, kind):
-    from dask_coarsen.io.places import Place
+    from dask_coarsen.storage.places import Place
 
     for i in range(2):
         data = series(5 * i + 1, 5).assign_coords(name=("lat", np.array(["Montréal", "Amos"], object)))

@@ -17,12 +17,12 @@ from typing import Any, ClassVar
 import dask.config
 
 from dask_coarsen.errors import CoarsenError, InputError, MissingPathError
-from dask_coarsen.io.buckets import RemotePlace
-from dask_coarsen.io.locks import BusyError
-from dask_coarsen.io.outputs import SUMMARY_MARK, ExistsError
-from dask_coarsen.io.places import PARTIAL, Place, sync
-from dask_coarsen.io.sealed import FILES, METADATA, DamagedSummaryError, Sealed, damaged, group_metadata
-from dask_coarsen.io.workspace import INNER_FOLDER, Journal, Workspace
+from dask_coarsen.storage.buckets import RemotePlace
+from dask_coarsen.storage.locks import BusyError
+from dask_coarsen.storage.outputs import SUMMARY_MARK, ExistsError
+from dask_coarsen.storage.places import PARTIAL, Place, sync
+from dask_coarsen.storage.sealed import FILES, METADATA, DamagedSummaryError, Sealed, damaged, group_metadata
+from dask_coarsen.storage.workspace import INNER_FOLDER, Journal, Workspace
 from dask_coarsen.text import printable
 from dask_coarsen.version import __version__
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dask_coarsen.errors import CoarsenError, InputError, MissingPathError
-from dask_coarsen.io.locks import Lock, acquire
-from dask_coarsen.io.places import AccessError, Place, writing
+from dask_coarsen.storage.locks import Lock, acquire
+from dask_coarsen.storage.places import AccessError, Place, writing
 
 INNER_FOLDER = ".dask-coarsen"
 """The work folder of a store in a bucket lies inside it, where a job is sure to have access."""

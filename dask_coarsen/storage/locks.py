@@ -17,8 +17,8 @@ import dask.config
 import psutil
 
 from dask_coarsen.errors import CoarsenError, CoarsenWarning
-from dask_coarsen.io.buckets import RemotePlace
-from dask_coarsen.io.places import Place, StorageError, writing
+from dask_coarsen.storage.buckets import RemotePlace
+from dask_coarsen.storage.places import Place, StorageError, writing
 from dask_coarsen.text import printable
 
 logger = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from dask_coarsen.errors import InputError
-from dask_coarsen.io.buckets import RemotePlace
-from dask_coarsen.io.places import Place, StorageError, sync
-from dask_coarsen.io.workspace import INNER_FOLDER, Workspace, check_parent, work_folder
+from dask_coarsen.storage.buckets import RemotePlace
+from dask_coarsen.storage.places import Place, StorageError, sync
+from dask_coarsen.storage.workspace import INNER_FOLDER, Workspace, check_parent, work_folder
 
 SUMMARY_MARK = "dask_coarsen_summary"
 """The root attribute by which a stored summary is known."""

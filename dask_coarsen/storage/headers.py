@@ -8,7 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from dask_coarsen.errors import InputError
-from dask_coarsen.io.labels import (
+from dask_coarsen.labelled.coverage import Labels
+from dask_coarsen.labelled.groups import Factor
+from dask_coarsen.labelled.header import Header, Subject
+from dask_coarsen.labelled.recipe import Grouping, Operand
+from dask_coarsen.storage.labels import (
     Arrays,
     decode_attrs,
     decode_dataset,
@@ -17,10 +21,6 @@ from dask_coarsen.io.labels import (
     encode_dataset,
     encode_values,
 )
-from dask_coarsen.labelled.coverage import Labels
-from dask_coarsen.labelled.groups import Factor
-from dask_coarsen.labelled.header import Header, Subject
-from dask_coarsen.labelled.recipe import Grouping, Operand
 
 Document = dict[str, Any]
 

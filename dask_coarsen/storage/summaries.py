@@ -11,18 +11,18 @@ import dask.array as da
 from dask_coarsen.errors import CoarsenError, InputError
 from dask_coarsen.graph import TileGrid
 from dask_coarsen.graph.tiles import gather
-from dask_coarsen.io.generations import Draft, check_free, open_current
-from dask_coarsen.io.headers import decode_header, encode_header
-from dask_coarsen.io.labels import Arrays
-from dask_coarsen.io.places import PathLike, Place, StorageOptions, writing
-from dask_coarsen.io.sealed import damaged, seal
-from dask_coarsen.io.tiles import read_tiles, write_tiles
-from dask_coarsen.io.workspace import Workspace, resolve, workspace
 from dask_coarsen.kernels.encoding import Encoding
 from dask_coarsen.labelled.header import Header
 from dask_coarsen.labelled.subset import all_sizes
 from dask_coarsen.labelled.summary import IN_PROCESS, Summary
 from dask_coarsen.plan import Chunks
+from dask_coarsen.storage.generations import Draft, check_free, open_current
+from dask_coarsen.storage.headers import decode_header, encode_header
+from dask_coarsen.storage.labels import Arrays
+from dask_coarsen.storage.places import PathLike, Place, StorageOptions, writing
+from dask_coarsen.storage.sealed import damaged, seal
+from dask_coarsen.storage.tiles import read_tiles, write_tiles
+from dask_coarsen.storage.workspace import Workspace, resolve, workspace
 from dask_coarsen.text import unknown
 
 _LABELS = "labels"

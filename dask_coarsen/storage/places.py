@@ -74,7 +74,7 @@ class Place(ABC):
         text = os.fspath(location).removeprefix("file://")
         if not is_url(text):
             return LocalPlace(Path(os.path.abspath(os.path.expanduser(text))))
-        from dask_coarsen.io.buckets import RemotePlace
+        from dask_coarsen.storage.buckets import RemotePlace
 
         return RemotePlace.from_url(text, storage_options or {})
 

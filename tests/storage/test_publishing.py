@@ -12,15 +12,15 @@ import xarray as xr
 
 from dask_coarsen import InputError
 from dask_coarsen.io import outputs, write_netcdf, write_zarr
-from dask_coarsen.io.locks import BusyError
-from dask_coarsen.io.outputs import check_apart, check_destination, publish_output
-from dask_coarsen.io.places import Place, StorageError
-from dask_coarsen.io.workspace import work_folder, workspace
+from dask_coarsen.storage.locks import BusyError
+from dask_coarsen.storage.outputs import check_apart, check_destination, publish_output
+from dask_coarsen.storage.places import Place, StorageError
+from dask_coarsen.storage.workspace import work_folder, workspace
 
 HOLD = """
 import json, sys
-from dask_coarsen.io.places import Place
-from dask_coarsen.io.workspace import workspace
+from dask_coarsen.storage.places import Place
+from dask_coarsen.storage.workspace import workspace
 with workspace(Place.of(sys.argv[1], json.loads(sys.argv[2]))):
     print(flush=True)
     sys.stdin.read()

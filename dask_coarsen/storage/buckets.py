@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dask_coarsen.errors import InputError, MissingPathError
-from dask_coarsen.io.places import AccessError, Entry, Place, StorageError
-from dask_coarsen.io.secrets import redact, remember
+from dask_coarsen.storage.places import AccessError, Entry, Place, StorageError
+from dask_coarsen.storage.secrets import redact, remember
 from dask_coarsen.text import printable, unknown
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dask_coarsen.errors import InputError
-from dask_coarsen.io.places import Place
+from dask_coarsen.storage.places import Place
 
 METADATA = "zarr.json"
 FILES = r"(?:zarr\.json|[\w-]+/(?:zarr\.json|c\.\d+))"

@@ -12,12 +12,12 @@ from dask.base import tokenize
 
 from dask_coarsen.graph import TileGrid
 from dask_coarsen.graph.tasks import Graph, Index, block, indices
-from dask_coarsen.io.generations import Generation, require_draft
-from dask_coarsen.io.places import Place
-from dask_coarsen.io.sealed import damaged, seal
 from dask_coarsen.kernels.encoding import Encoding
 from dask_coarsen.kernels.tile import Entries, Tile, rank_dtype
 from dask_coarsen.plan import Chunks
+from dask_coarsen.storage.generations import Generation, require_draft
+from dask_coarsen.storage.places import Place
+from dask_coarsen.storage.sealed import damaged, seal
 
 
 def tile_name(variable: int, index: Sequence[int]) -> str:
