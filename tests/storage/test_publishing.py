@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 from dask_coarsen import InputError
-from dask_coarsen.io import outputs, write_netcdf, write_zarr
+from dask_coarsen.io import write_netcdf, write_zarr
+from dask_coarsen.storage import outputs
 from dask_coarsen.storage.locks import BusyError
 from dask_coarsen.storage.outputs import check_apart, check_destination, publish_output
 from dask_coarsen.storage.places import Place, StorageError
