@@ -16,7 +16,7 @@ from dask_coarsen.graph import TileGrid
 from dask_coarsen.graph.tiles import in_memory, persisted
 from dask_coarsen.kernels.answer import Question
 from dask_coarsen.kernels.methods import result_dtype
-from dask_coarsen.labelled import subset
+from dask_coarsen.labelled import subset, views
 from dask_coarsen.labelled.addition import Addition, carried_over, fold
 from dask_coarsen.labelled.coverage import MismatchError
 from dask_coarsen.labelled.frame import LEVELS
@@ -306,6 +306,17 @@ class Summary:
 
         save_summary(self, path, overwrite=overwrite, storage_options=storage_options)
 
+    def plot(self, q: Any = None, *, ax: Any = None, **style: Any) -> Any:
+        """Draw one variable, and return the Matplotlib Axes, or an array of them for several maps.
+
+        Without `q`, up to 12 cells or groups get quantile curves in their proven bands, and more get the median.
+        Levels `q` are drawn along the one dimension that is left, or as maps. `style` goes to Matplotlib.
+
+        >>> xr.DataArray([1, 2, 10], name="pr", attrs={"units": "mm"}).dcoarsen.summarize().plot().get_ylabel()
+        'pr [mm]'
+        """
+        return views.plot(self.quantile_bounds, self._header, q, ax, style)
+
     def _rows(self) -> list[tuple[str, str]]:
         """Captions and figures for a reader, with text from files made printable."""
         header = self._header
@@ -329,6 +340,9 @@ class Summary:
     def __repr__(self) -> str:
         title = f"<dask_coarsen.Summary ({'lazy' if self._lazy else 'in memory'})>"
         return "\n".join([title, *(f"  {caption:<10} {figure}" for caption, figure in self._rows())])
+
+    def _repr_html_(self) -> str:
+        return views.overview(self._header, self._rows(), lazy=self._lazy)
 
 
 def summarize(

@@ -7,6 +7,7 @@ from typing import Any
 
 from dask.utils import format_bytes
 
+from dask_coarsen.markup import card
 from dask_coarsen.plan import memory as model
 from dask_coarsen.plan.layout import Layout
 from dask_coarsen.plan.schedule import Schedule, schedule, task_per_cell
@@ -77,6 +78,9 @@ class Plan:
 
     def __repr__(self) -> str:
         return "\n".join(["<dask_coarsen.Plan>", *(f"  {name:<17}{figure}" for name, figure in self.rows())])
+
+    def _repr_html_(self) -> str:
+        return card("dask_coarsen.Plan", self.rows())
 
 
 def describe(layout: Layout, epsilon: float, memory: int, levels: Sequence[float] | None) -> Plan:
