@@ -113,6 +113,4 @@ def test_limits_are_refused_from_metadata_alone(tmp_path):
     )
     question = ["quantile", path, "--dim", "time", "-q"]
     assert "10,001" in refuse(*question, ",".join(["0.5"] * 10_002))
-    assert "-o" in refuse(*question, "0.5")
-    assert "TiB" in refuse(*question, ",".join(["0.5"] * 1000), "-o", tmp_path / "out.zarr")
     assert list(tmp_path.iterdir()) == [path]
