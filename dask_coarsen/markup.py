@@ -26,7 +26,7 @@ def card(title: str, rows: Rows, folded: Mapping[str, Rows] | None = None) -> st
     """
     sections = (
         f'<details><summary style="display:list-item;cursor:pointer;padding-top:2px;{_MUTED}">'
-        f"{_text(name)} ({len(more)})</summary>{_table(more)}</details>"
+        f"{_text(name)} ({len(more)})</summary><div style='padding-left:1em'>{_table(more)}</div></details>"
         for name, more in (folded or {}).items()
         if more
     )
@@ -39,7 +39,7 @@ def card(title: str, rows: Rows, folded: Mapping[str, Rows] | None = None) -> st
 
 def _table(rows: Rows) -> str:
     lines = (
-        f'<tr style="background:none"><th style="{_CELL};width:140px;padding-right:10px;{_MUTED}">'
+        f'<tr style="background:none"><th style="{_CELL};width:180px;padding-right:10px;{_MUTED}">'
         f'{_text(caption)}</th><td style="{_CELL}">{_text(figure)}</td></tr>'
         for caption, figure in rows
     )

@@ -64,15 +64,18 @@ def is_scale(coordinate: xr.DataArray) -> bool:
 
 def lay_out(axis: Axis, coordinate: xr.DataArray) -> np.ndarray:
     """Label `axis`, and give the place of each label on it. Labels that make no scale are evenly spaced."""
+    from matplotlib.ticker import MaxNLocator
+
     axis.set_label_text(caption(coordinate))
     labels = np.asarray(coordinate.values)
     if is_scale(coordinate):
         if labels.dtype.kind in "iu":
-            axis.get_major_locator().set_params(integer=True)
+            axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         return labels
     places = np.arange(len(labels))
     shown = places[:: math.ceil(len(labels) / _MOST_TICKS)]
     texts = [literal(spelt(label)) for label in labels[shown]]
-    crowded = axis is axis.axes.xaxis and max(map(len, texts)) * len(texts) > _WIDEST_ROW
-    axis.set_ticks(shown, texts, **({"rotation": 30, "ha": "right"} if crowded else {}))
+    axis.set_ticks(shown, texts)
+    if axis is axis.axes.xaxis and max(map(len, texts)) * len(texts) > _WIDEST_ROW:
+        axis.set_ticklabels(texts, rotation=30, ha="right")
     return places

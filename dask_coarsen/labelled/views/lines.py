@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dask_coarsen.labelled.frame import LEVELS
 from dask_coarsen.labelled.views.labels import caption, each, is_scale, lay_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DISTINCT_COLOURS = 10  # In Matplotlib's own cycle.
+_MOST_MARKERS = 60
 
 
 def draw_lines(ax: Axes, bounds: xr.Dataset, along: Hashable, style: dict[str, Any]) -> None:
@@ -24,10 +24,11 @@ def draw_lines(ax: Axes, bounds: xr.Dataset, along: Hashable, style: dict[str, A
 
     others = [dim for dim in bounds.value.dims if dim != along]
     count = math.prod(bounds.sizes[dim] for dim in others)
-    places, joined = lay_out(ax.xaxis, bounds[along]), is_scale(bounds[along])
+    places = lay_out(ax.xaxis, bounds[along])
+    joined = is_scale(bounds[along]) or isinstance(bounds[along].to_index(), xr.CFTimeIndex)
     for number, (name, one) in enumerate(each(bounds, others)):
         look: dict[str, Any] = {"label": name or "answer"}
-        if along != LEVELS:
+        if not joined or len(places) <= _MOST_MARKERS:
             look |= {"marker": "."} if joined else {"marker": "o", "linestyle": "none"}
         if count > _DISTINCT_COLOURS:
             look["color"] = colormaps["turbo"]((number + 0.5) / count)
@@ -41,4 +42,7 @@ def draw_lines(ax: Axes, bounds: xr.Dataset, along: Hashable, style: dict[str, A
             known = np.isfinite(lower) & np.isfinite(upper)
             ax.vlines(places[known], lower[known], upper[known], linewidth=10, **band)
     ax.set_ylabel(caption(bounds.value))
-    ax.legend(fontsize="small", **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if count > 4 else {}))
+    if count > 4:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        ax.legend(fontsize="small")

@@ -50,7 +50,8 @@ def draw_maps(
             ax.set_title(name, fontsize="medium")
     bar = axes[0].figure.colorbar(painted, ax=list(axes), label=caption(bounds.value))
     if is_date:
-        bar.ax.yaxis_date()
+        bar.locator = dates.AutoDateLocator()
+        bar.formatter = dates.AutoDateFormatter(bar.locator)
 
 
 def _paint(ax: Axes, value: xr.DataArray, style: dict[str, Any]) -> Any:
@@ -63,7 +64,7 @@ def _paint(ax: Axes, value: xr.DataArray, style: dict[str, Any]) -> Any:
         unwrapped = np.unwrap(np.unwrap(east, period=360, axis=0), period=360, axis=1)
         if max(np.abs(np.diff(a, axis=i)).max() for a in (unwrapped, north) for i in (0, 1)) < _WIDEST_CELL:
             return ax.pcolormesh(_corners(unwrapped), _corners(north), value.values, **style)
-    dots: dict[str, Any] = {"s": np.clip(100_000 / value.size, 1, 40), "linewidths": 0}
+    dots: dict[str, Any] = {"s": np.clip(250_000 / value.size, 1, 40), "linewidths": 0}
     return ax.scatter(east, north, c=value.values, **dots | style)
 
 

@@ -58,25 +58,26 @@ def plot(ask: Callable[[Any], xr.Dataset], header: Header, q: Any, ax: Any, styl
             f"This would be {count:,} {'maps' if is_map else 'lines'}, along {others}: too many for one "
             f"{'figure' if ax is None else 'Axes'}. Pick fewer with `.sel` or `.isel`, or ask for fewer levels."
         )
+    bounds = bounds.compute()
     axes = _new_axes(plt, panels) if ax is None else [ax]
     if is_map:
         draw_maps(axes, bounds, shown, style)
     else:
         draw_lines(axes[0], bounds, shown[0], style)
     if panels == 1:
-        axes[0].set_title(_title(bounds, header), fontsize="medium")
+        axes[0].set_title(_title(bounds), fontsize="medium")
         return axes[0]
-    axes[0].figure.suptitle(_title(bounds, header), fontsize="medium")
+    axes[0].figure.suptitle(_title(bounds), fontsize="medium")
     for one in axes:
         one.label_outer()
     return np.array(axes)
 
 
 def _bounds(answers: xr.Dataset, name: Hashable, along_levels: bool) -> xr.Dataset:
-    """The answers in memory, as `value`, `lower`, `upper` and `rank_error`, in types that Matplotlib takes."""
+    """The answers as `value`, `lower`, `upper` and `rank_error`, in types that Matplotlib takes."""
     fields = {name: "value"} | {f"{name}_{field}": field for field in ("lower", "upper", "rank_error")}
     coords = answers[name].coords.to_dataset().drop_vars(fields.values(), errors="ignore").coords
-    bounds = xr.Dataset({new: answers.variables[old] for old, new in fields.items()}, coords).compute()
+    bounds = xr.Dataset({new: answers.variables[old] for old, new in fields.items()}, coords)
     attrs = {"long_name": name} | bounds.value.attrs
     if bounds.value.dtype.kind == "m":
         attrs["units"] = "days"
@@ -116,12 +117,14 @@ def _new_axes(plt: Any, count: int) -> list[Any]:
     return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def _title(bounds: xr.Dataset, header: Header) -> str:
+def _title(bounds: xr.Dataset) -> str:
     """What was picked, and what was proven."""
-    picked = [
-        (name, one) for name, one in bounds.coords.items() if not one.ndim and name not in header.reduced
+    words = [
+        f"{name} = {spelt(one.values[()])}"
+        for name, one in bounds.coords.items()
+        if not (one.ndim or "grid_mapping_name" in one.attrs or str(name).startswith("forecast_"))
     ]
-    error = float(bounds.rank_error.fillna(0).max())
-    words = [f"{name}\xa0=\xa0{spelt(one.values[()])}" for name, one in picked]
-    words.append(f"rank\xa0error\xa0≤\xa0{100 * error:.2g}%" if error else "exact")
-    return "\n".join(literal(line.replace("\xa0", " ")) for line in textwrap.wrap(", ".join(words), 60))
+    hundredths = math.ceil(10_000 * bounds.rank_error.fillna(0).max().item())  # A bound is rounded up.
+    words.append(f"rank error ≤ {hundredths / 100:g}%" if hundredths else "exact")
+    lines = textwrap.wrap(", ".join(printable(word).replace(" ", "\0") for word in words), 60)
+    return "\n".join(literal(line.replace("\0", " ")) for line in lines)
