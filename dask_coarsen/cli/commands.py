@@ -1,6 +1,8 @@
 """The commands. Each hands its flags to one job and prints what comes back."""
 
 import dataclasses
+import os
+import re
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -11,6 +13,7 @@ from dask_coarsen import jobs
 from dask_coarsen.cli import cluster, demonstration, options, strict_json
 from dask_coarsen.cli.progress import Progress
 from dask_coarsen.cli.table import table
+from dask_coarsen.errors import MissingPathError
 from dask_coarsen.io import Source, open_source
 from dask_coarsen.jobs.request import Request
 from dask_coarsen.storage.secrets import redact
@@ -18,6 +21,8 @@ from dask_coarsen.text import printable
 from dask_coarsen.version import __version__
 
 Flags = dict[str, Any]
+
+_NAME_OR_LEVEL = re.compile(r"\w+,?|p?[\d.]+%?,?")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -40,6 +45,7 @@ def demo() -> None:
 
 
 @command.command()
+@options.levels(required=True)
 @options.question
 def quantile(**flags: Any) -> None:
     """Compute quantiles, each with a proven bound.
@@ -58,6 +64,7 @@ def quantile(**flags: Any) -> None:
 
 
 @command.command()
+@options.levels(default=["0.5"], show_default=True)
 @options.question
 def plan(**flags: Any) -> None:
     """Say what `quantile` would do, from metadata alone.
@@ -70,7 +77,7 @@ def plan(**flags: Any) -> None:
     if flags["as_json"]:
         strict_json.echo(planned.as_dict())
     else:
-        click.echo(planned)
+        click.echo("\n".join(map(printable, str(planned).split("\n"))))
 
 
 @command.command()
@@ -102,7 +109,7 @@ def update(**flags: Any) -> None:
 
 @command.command()
 @click.argument("summary", metavar="S.zarr")
-@options.levels
+@options.levels(required=True)
 @options.picking
 @options.result
 @options.running
@@ -130,7 +137,7 @@ def query(**flags: Any) -> None:
 @options.overlap
 @options.running
 def merge(**flags: Any) -> None:
-    """Join summaries of different periods, or of the members of an ensemble."""
+    """Join summaries of several periods or ensemble members."""
     with _running(flags) as progress:
         jobs.run_merge(
             flags["summaries"],
@@ -139,6 +146,7 @@ def merge(**flags: Any) -> None:
             progress=progress,
             **_writing(flags),
         )
+    _show(None, flags)
 
 
 def _request(flags: Flags) -> Request:
@@ -155,6 +163,7 @@ def _running(flags: Flags) -> AbstractContextManager[Progress]:
 
 
 def _open(flags: Flags, progress: Progress) -> Source:
+    _check_strays(flags["inputs"])
     return open_source(
         flags["inputs"],
         variables=flags["variables"],
@@ -166,6 +175,16 @@ def _open(flags: Flags, progress: Progress) -> Source:
         along=flags.get("append_dim"),
         progress=progress.files,
     )
+
+
+def _check_strays(inputs: tuple[str, ...]) -> None:
+    """`-q 0.1 0.9` and `--dim lat lon` leave their last word to be taken for an input."""
+    strays = [word for word in inputs if _NAME_OR_LEVEL.fullmatch(word) and not os.path.lexists(word)]
+    if strays and len(inputs) > 1:
+        raise MissingPathError(
+            f"There is no file or store {strays[0]}. If it belongs to a flag, repeat the flag or use commas: "
+            "-q 0.05,0.95 --dim lat,lon."
+        )
 
 
 def _writing(flags: Flags) -> Flags:
@@ -181,8 +200,8 @@ def _check_output(flags: Flags) -> None:
 
 def _show(result: xr.Dataset | None, flags: Flags) -> None:
     if result is None:
-        return
-    if flags["as_json"]:
+        click.get_current_context().obj.note(f"Wrote {printable(flags['output'])}.")
+    elif flags["as_json"]:
         strict_json.echo(result.to_dict(data="array"))
     else:
         click.echo(table(result))

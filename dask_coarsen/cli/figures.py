@@ -40,7 +40,7 @@ def rounded(number: Any, rounding: str = ROUND_HALF_EVEN, digits: int = _DIGITS)
     return label(float(Context(prec=digits, rounding=rounding).plus(decimal)))
 
 
-def at_most(error: float) -> str:
+def at_most(error: Any) -> str:
     """Write an error or a width briefly, rounded up.
 
     >>> at_most(0.001234), at_most(0.0)

@@ -1,6 +1,7 @@
 """Everything that goes to stderr. It never holds a secret or a control character from a file."""
 
 import contextlib
+import io
 import logging
 import os
 import sys
@@ -42,6 +43,8 @@ class Messages(logging.Handler):
         self.take_over(logger)
         self._undo.enter_context(warnings.catch_warnings())
         warnings.showwarning = self._show_warning
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A station's name must not cost a finished result.
+            sys.stdout.reconfigure(errors="backslashreplace")
         return self
 
     def __exit__(self, *exception: object) -> None:

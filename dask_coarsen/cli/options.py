@@ -35,16 +35,24 @@ def _group(*options: Callable[[Any], Any]) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def _joined(
-    context: click.Context, parameter: click.Parameter, lists: tuple[tuple[float, ...], ...]
-) -> tuple[float, ...]:
-    joined = tuple(level for levels in lists for level in levels)
+def _joined(context: click.Context, parameter: click.Parameter, lists: tuple[tuple, ...]) -> tuple:
+    return tuple(item for items in lists for item in items)
+
+
+def _few_levels(context: click.Context, parameter: click.Parameter, lists: tuple[tuple, ...]) -> tuple:
+    joined = _joined(context, parameter, lists)
     if len(joined) > _MOST_LEVELS:
         raise click.BadParameter(
             f"{len(joined):,} levels are more than the limit of {_MOST_LEVELS:,}. "
             "Keep a summary with `update`, and query it as often as you like."
         )
     return joined
+
+
+def _names(*flag: str, **settings: Any) -> Callable[[Any], Any]:
+    return click.option(
+        *flag, type=_Spelled("name", spellings.names), multiple=True, callback=_joined, **settings
+    )
 
 
 def _set_on_messages(context: click.Context, parameter: click.Parameter, given: bool) -> None:
@@ -54,7 +62,7 @@ def _set_on_messages(context: click.Context, parameter: click.Parameter, given: 
 
 _NUMBER = _Spelled("number", spellings.number)
 _SIZE = _Spelled("size", spellings.size)
-_COUNT = click.IntRange(min=1)
+_COUNT = _Spelled("n", spellings.count)
 
 voice = _group(
     *(
@@ -68,32 +76,30 @@ voice = _group(
     )
 )
 
-levels = _group(
-    click.option(
-        "-q",
-        "--quantile",
-        "levels",
-        type=_Spelled("level", spellings.levels),
-        multiple=True,
-        required=True,
-        callback=_joined,
-        help="A level: 0.95, 95% or p95. Repeat it, or write 0.05,0.5,0.95.",
-    ),
-    click.option(
-        "--method",
-        metavar="NAME",
-        help="One of NumPy's methods. [default: linear; inverted_cdf with weights]",
-    ),
-)
+
+def levels(**settings: Any) -> Callable[[_Function], _Function]:
+    """The levels and their method. `settings` makes the levels required, or gives them a default."""
+    return _group(
+        click.option(
+            "-q",
+            "--quantile",
+            "levels",
+            type=_Spelled("level", spellings.levels),
+            multiple=True,
+            callback=_few_levels,
+            help="A level: 0.95, 95% or p95. Repeat it, or write 0.05,0.5,0.95.",
+            **settings,
+        ),
+        click.option(
+            "--method",
+            metavar="NAME",
+            help="One of NumPy's methods. [default: linear; inverted_cdf with weights]",
+        ),
+    )
+
 
 picking = _group(
-    click.option(
-        "--var",
-        "variables",
-        metavar="NAME",
-        multiple=True,
-        help="A variable. Repeat it for several. [default: all that fit]",
-    ),
+    _names("--var", "variables", help="A variable. Repeat it, or write tas,pr. [default: all that fit]"),
     click.option(
         "--sel",
         "selections",
@@ -104,23 +110,12 @@ picking = _group(
 )
 
 reduction = _group(
-    click.option(
-        "--dim",
-        "dims",
-        metavar="DIM",
-        multiple=True,
-        help="A dimension to reduce. Repeatable. [default: all]",
-    ),
+    _names("--dim", "dims", metavar="DIM", help="A dimension to reduce. Repeatable. [default: all]"),
     click.option(
         "--epsilon", type=_NUMBER, help="The largest rank error; less in the tails. [default: 0.005]"
     ),
     click.option("--exact", is_flag=True, help="Allow no error: --epsilon 0."),
-    click.option(
-        "--by",
-        metavar="NAME",
-        multiple=True,
-        help="Group by time.month, time.season, a coordinate or a variable. Repeatable.",
-    ),
+    _names("--by", help="Group by time.month, time.season, a coordinate or a variable. Repeatable."),
     click.option("--weights", metavar="NAME", help="Weight by coslat, or by a variable."),
     click.option(
         "--min-value", type=_NUMBER, help="Use only values of at least this, such as 1 for wet days."
@@ -182,13 +177,12 @@ running = _group(
     click.option(
         "--threads",
         type=_COUNT,
-        metavar="N",
         help="Threads, or threads for each of --workers. [default: use all cores]",
     ),
-    click.option("--workers", type=_COUNT, metavar="N", help="Start N worker processes on this machine."),
+    click.option("--workers", type=_COUNT, help="Start N worker processes on this machine."),
     click.option("--worker-memory", type=_SIZE, help="The memory limit of each of --workers."),
     click.option("--scheduler", metavar="ADDRESS|FILE", help="Use a running Dask scheduler."),
     voice,
 )
 
-question = _group(levels, picking, reduction, day_of_year, result, reading, running)
+question = _group(picking, reduction, day_of_year, result, reading, running)

@@ -40,6 +40,18 @@ def _level(text: str) -> float:
     return abs(float(level))
 
 
+def names(text: str) -> tuple[str, ...]:
+    """Read one name, or several with commas between them.
+
+    >>> names("lat, lon")
+    ('lat', 'lon')
+    """
+    parts = tuple(part.strip() for part in text.split(",")) if "," in text else (text,)
+    if not all(parts):
+        raise ValueError(f"{text!r} lacks a name. Write one, or several with commas between them.")
+    return parts
+
+
 def selection(text: str) -> Selection:
     """Read DIM=FIRST:LAST, where either end may be left open, or DIM=LABEL.
 
@@ -69,6 +81,17 @@ def storage_option(text: str) -> tuple[str, str]:
     return key, value
 
 
+def count(text: str) -> int:
+    """Read a whole number of at least 1.
+
+    >>> count("4")
+    4
+    """
+    if not re.fullmatch("0*[1-9][0-9]{0,5}", text):
+        raise ValueError(f"{text!r} is not a whole number of at least 1.")
+    return int(text)
+
+
 def size(text: str) -> int:
     """Read a number of bytes.
 
@@ -76,12 +99,12 @@ def size(text: str) -> int:
     536870912
     """
     try:
-        count = parse_bytes(text) if text[:1].isdigit() else 0
+        amount = parse_bytes(text) if text[:1].isdigit() else 0
     except (ValueError, OverflowError):
-        count = 0
-    if count <= 0:
+        amount = 0
+    if amount <= 0:
         raise ValueError(f"{text!r} is not a size. Write it like 512MiB or 2GB.")
-    return count
+    return amount
 
 
 def number(text: str) -> float:

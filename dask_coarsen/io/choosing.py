@@ -11,6 +11,8 @@ from dask_coarsen.errors import DtypeError, InputError
 from dask_coarsen.io.roles import COORDINATE, roles
 from dask_coarsen.text import printable, unknown
 
+_KINDS = {"V": "a compound", "c": "complex"} | dict.fromkeys("OSUT", "text")
+
 
 class Choice(NamedTuple):
     """The variables chosen, and for each one left out a reason that reads on from "it is"."""
@@ -55,7 +57,7 @@ def choose_variables(
 
 def _unfit(variable: xr.Variable, dims: list[Hashable]) -> str:
     if variable.dtype.kind not in "fiub":
-        return "text" if variable.dtype.kind in "OSUT" else f"of type {variable.dtype}"
+        return _KINDS.get(variable.dtype.kind, f"of type {variable.dtype}")
     lacking = [str(dim) for dim in dims if dim not in variable.dims]
     return f"without the dimension {', '.join(lacking)}" if lacking else ""
 

@@ -16,7 +16,7 @@ from dask_coarsen.io.decoding import STORAGE_ATTRS, Decoder, decoder_for
 from dask_coarsen.io.fields import Field, Piece
 from dask_coarsen.io.roles import linked, roles
 from dask_coarsen.io.stored import Header, Stored, corrupt
-from dask_coarsen.io.times import decode_times
+from dask_coarsen.io.times import counts_time, decode_times
 from dask_coarsen.storage.places import Place
 from dask_coarsen.text import printable
 
@@ -157,7 +157,7 @@ def _decode_numbers(name: str, one: Stored, raw: np.ndarray) -> np.ndarray:
 def _with_dates(coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
     """Decode the times. Bounds take the units and calendar of their coordinate."""
     for name, one in coords.items():
-        if " since " in str(one.attrs.get("units")):
+        if counts_time(one):
             shared = {key: one.attrs[key] for key in ("units", "calendar") if key in one.attrs}
             for bounds in {*linked(one.attrs, "bounds"), *linked(one.attrs, "climatology"), f"{name}_bnds"}:
                 if bounds in coords:

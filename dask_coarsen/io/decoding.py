@@ -58,6 +58,7 @@ class Decoder:
     high: Any = math.inf
     scale: float = 1.0
     offset: float = 0.0
+    range_was_unpacked: bool = False
 
     def __call__(self, raw: np.ndarray) -> tuple[np.ndarray, Seen]:
         """Decode `raw`, in place where the type allows, and say what was seen in it.
@@ -119,10 +120,16 @@ def decoder_for(
     if stored == np.int64 and " since " in str(attrs.get("units")):
         declared.append(np.iinfo(np.int64).min)  # How xarray writes NaT.
     missing = {found for value in declared for found in _as_stored(value, stored, one.dtype, scale, offset)}
-    low, high = _limits(attrs, stored, one.dtype, scale, offset) if valid_range else (-math.inf, math.inf)
+    low, high = _declared_range(attrs) if valid_range else (-math.inf, math.inf)
+    was_unpacked = _is_unpacked_range(low, high, stored, scale, offset)
+    if was_unpacked:
+        low, high = sorted((limit - offset) / scale for limit in (low, high))
+        low, high = low - 0.5, high + 0.5  # Packing rounds to the nearest step.
+    else:
+        low, high = _stored_range(low, high, stored, one.dtype)
     unchanged = not missing and (low, high, scale, offset) == (-math.inf, math.inf, 1, 0)
     dtype = stored if unchanged else _float_type(stored, scale, offset)
-    return Decoder(stored, dtype, tuple(sorted(missing)), low, high, scale, offset)
+    return Decoder(stored, dtype, tuple(sorted(missing)), low, high, scale, offset, was_unpacked)
 
 
 def _numbers(attrs: Mapping[str, Any], key: str) -> list[Any]:
@@ -146,6 +153,9 @@ def _parse(number: Any) -> float:
 
 def _signedness(one: Stored) -> np.dtype:
     kind = {"true": "u", "false": "i"}.get(str(one.attrs.get("_Unsigned")).strip().lower())
+    low, high = _declared_range(one.attrs)
+    if kind is None and one.dtype == np.int8 and isinstance(high, int) and 0 <= low <= 127 < high <= 255:
+        kind = "u"  # How the netCDF guide marked unsigned bytes before there was `_Unsigned`.
     return np.dtype(f"{kind}{one.dtype.itemsize}") if kind and one.dtype.kind in "iu" else one.dtype
 
 
@@ -200,17 +210,13 @@ def _as_stored(value: Any, stored: np.dtype, on_disk: np.dtype, scale: float, of
     value, limits = _wrap(value, stored, on_disk), np.iinfo(stored)
     if limits.min <= value <= limits.max and value == int(value):
         return [int(value)]
-    packed = (
-        (value - offset) / scale if scale else math.inf
-    )  # No stored number is meant, so a decoded one is.
+    # No stored number is meant, so a decoded one is.
+    packed = (value - offset) / scale if scale else math.inf
     is_stored = limits.min <= packed <= limits.max and abs(packed - round(packed)) < 0.01
     return [round(packed)] if is_stored else []
 
 
-def _limits(
-    attrs: Mapping[str, Any], stored: np.dtype, on_disk: np.dtype, scale: float, offset: float
-) -> tuple[Any, Any]:
-    """The valid range in stored units."""
+def _declared_range(attrs: Mapping[str, Any]) -> tuple[Any, Any]:
     limits = _numbers(attrs, "valid_range")
     if len(limits) != 2:
         limits = [
@@ -220,12 +226,14 @@ def _limits(
     low, high = (
         end if math.isnan(limit) else limit for limit, end in zip(limits, (-math.inf, math.inf), strict=True)
     )
+    return low, high
+
+
+def _stored_range(low: Any, high: Any, stored: np.dtype, on_disk: np.dtype) -> tuple[Any, Any]:
+    """A range that is in stored units already, in order and in the type that it is compared with."""
     if stored.kind == "f":
         with np.errstate(over="ignore"):
             return stored.type(min(low, high)), stored.type(max(low, high))
-    if _is_unpacked_range(low, high, stored, scale, offset):
-        low, high = sorted((limit - offset) / scale for limit in (low, high))
-        return low - 0.5, high + 0.5  # Packing rounds to the nearest step.
     wrapped = _wrap(low, stored, on_disk), _wrap(high, stored, on_disk)
     return wrapped if wrapped[0] <= wrapped[1] else (min(low, high), max(low, high))
 
@@ -233,7 +241,8 @@ def _limits(
 def _is_unpacked_range(low: Any, high: Any, stored: np.dtype, scale: float, offset: float) -> bool:
     """CF wants the range of packed integers as integers. Reanalyses give floats, in the data's own units."""
     given = [limit for limit in (low, high) if math.isfinite(limit)]
-    if (scale, offset) == (1, 0) or not scale or not any(isinstance(limit, float) for limit in given):
+    is_packed = stored.kind != "f" and scale and (scale, offset) != (1, 0)
+    if not is_packed or not any(isinstance(limit, float) for limit in given):
         return False
     if any(limit != int(limit) for limit in given):
         return True

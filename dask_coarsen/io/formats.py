@@ -1,21 +1,15 @@
-"""Find the inputs, and tell each one's format by its content."""
+"""Tell an input's format by its content, and say what it is if we cannot read it."""
 
 from __future__ import annotations
 
-import fnmatch
-import glob
-import os
 import re
-from collections.abc import Iterable, Iterator
 
-from dask_coarsen.errors import InputError, MissingPathError
+from dask_coarsen.errors import InputError
 from dask_coarsen.io import netcdf3
 from dask_coarsen.io.stored import ZARR_MARKERS, Header, corrupt
-from dask_coarsen.storage.places import PathLike, Place, StorageOptions
+from dask_coarsen.storage.places import Place
 
-Inputs = PathLike | Iterable[PathLike]
-
-_DATA_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".zarr", ".zarr.zip")
+_ZIP = (b"PK\3\4", b"PK\5\6")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NETCDF3 = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _HEAD = 4096 + len(_HDF5)
@@ -51,87 +45,19 @@ _OTHER_FORMATS = {
 }
 
 
-def find(inputs: Inputs, storage_options: StorageOptions) -> list[Place]:
-    """The files and stores that paths, globs and folders of files stand for."""
-    given = (
-        [inputs]
-        if isinstance(inputs, str | bytes | os.PathLike) or not isinstance(inputs, Iterable)
-        else inputs
-    )
-    places = [found for one in given for found in _expand(one, storage_options)]
-    if not places:
-        raise InputError("No input was given. Give a Zarr store, NetCDF files or a glob.")
-    return places
-
-
-def _expand(given: PathLike, storage_options: StorageOptions) -> list[Place]:
-    if isinstance(given, str) and not given:
-        raise MissingPathError("An input's path is empty. Give a Zarr store, NetCDF files or a glob.")
-    place = Place.of(given, storage_options)
-    if place.exists():  # So a name with brackets in it is no pattern.
-        return [place] if place.size() is not None or _is_store(place) else _inside(place)
-    if not glob.has_magic(place.location):
-        raise MissingPathError(f"There is no file or store {place}. Check the path.")
-    matches = list(_matches(place))
-    if not matches:
-        raise MissingPathError(f"No file matches {place}. Check the folder and the pattern.")
-    return matches
-
-
-def _matches(pattern: Place) -> Iterator[Place]:
-    """Match a glob one level at a time, so that a folder which exists is taken literally."""
-    if not glob.has_magic(pattern.location) or pattern.parent == pattern or pattern.exists():
-        yield from [pattern] * pattern.exists()
-        return
-    for folder in _matches(pattern.parent):
-        if pattern.name == "**":
-            yield from _folders(folder)
-            continue
-        names = folder.children()
-        if pattern.name in names:
-            yield folder / pattern.name
-            continue
-        visible = [name for name in names if pattern.name.startswith(".") or not name.startswith(".")]
-        yield from (folder / name for name in visible if fnmatch.fnmatchcase(name, pattern.name))
-
-
-def _folders(top: Place) -> Iterator[Place]:
-    yield top
-    for name in top.children():
-        child = top / name
-        is_link = not child.is_remote and child.path.is_symlink()
-        if not name.startswith(".") and not is_link and child.size() is None and not _is_store(child):
-            yield from _folders(child)
-
-
-def _is_store(place: Place) -> bool:
+def is_store(place: Place) -> bool:
+    """Whether a folder holds Zarr's metadata."""
     return any((place / marker).size() is not None for marker in ZARR_MARKERS)
 
 
-def _inside(folder: Place) -> list[Place]:
-    """The data in a folder that is not a store."""
-    if not folder.is_remote and not folder.path.is_dir():
-        raise InputError(f"{folder} is a pipe, a device or a broken link. Give a regular file.")
-    names = [name for name in folder.children() if not name.startswith(".")]
-    found = [
-        folder / name
-        for name in names
-        if name.lower().endswith(_DATA_SUFFIXES)
-        or ("." not in name and _head(folder / name).startswith((_HDF5, *_NETCDF3)))
-    ]
-    if found:
-        return found
-    if {"repo", "snapshots", "manifests"} & set(names):
-        raise InputError(
-            f"{folder} looks like an Icechunk repository. Open it with icechunk and xarray, "
-            "and use the .dcoarsen accessor."
-        )
-    what = (
-        "a folder with no NetCDF file and no Zarr metadata (zarr.json or .zgroup)"
-        if names
-        else "an empty folder"
-    )
-    raise InputError(f"{folder} is {what}. Give a Zarr store, NetCDF files or a glob.")
+def is_netcdf(place: Place) -> bool:
+    """Whether a file begins as NetCDF 3 or 4 does."""
+    head = _head(place)
+    return head.startswith(_NETCDF3) or _is_hdf5(head)
+
+
+def _is_hdf5(head: bytes) -> bool:
+    return any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
 
 
 def _head(place: Place) -> bytes:
@@ -144,18 +70,18 @@ def read_header(place: Place, group: str | None) -> Header:
     is_file, head = place.size() is not None, _head(place)
     if head.startswith(_NETCDF3):
         return netcdf3.read_header(place, group)
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
+    if _is_hdf5(head):
         from dask_coarsen.io import netcdf4
 
         return netcdf4.read_header(place, group)
-    if head.startswith(b"PK") and head[2:4] in (b"\3\4", b"\5\6") if is_file else _is_store(place):
+    if head.startswith(_ZIP) or not is_file:
         from dask_coarsen.io import zarr_stores
 
+        if not is_file and not is_store(place):
+            raise InputError(f"{place} is a broken link, or has gone. Check the path.")
         if is_file and place.is_remote:
             raise InputError(f"{place} is a zip archive in an object store. Download it, and give its path.")
         return zarr_stores.read_header(place, group, zipped=is_file)
-    if not is_file:
-        raise InputError(f"{place} is neither a file nor a Zarr store. Give stores or NetCDF files only.")
     raise _refusal(place, head)
 
 
@@ -169,8 +95,9 @@ def _refusal(place: Place, head: bytes) -> InputError:
         if re.match(signature, head):
             return InputError(f"{place} is {advice}.")
     first_line = head.decode("utf-8-sig", errors="replace").splitlines()[:1]
-    if b"\0" not in head and (
-        re.search("[,;\t]", "".join(first_line)) or place.name.lower().endswith(".csv")
+    is_utf16 = head.startswith((b"\xff\xfe", b"\xfe\xff"))
+    if (is_utf16 or b"\0" not in head) and (
+        re.search("[,;\t]", "".join(first_line)) or place.name.lower().endswith((".csv", ".tsv"))
     ):
         recipe = _CSV_RECIPE.format(path=str(place))
         return InputError(

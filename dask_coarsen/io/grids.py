@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dask_coarsen.errors import InputError
 from dask_coarsen.io.contents import Contents
+from dask_coarsen.io.fields import Field
+from dask_coarsen.io.units import canonical
 from dask_coarsen.text import printable
 
 JOIN_YOURSELF = "To join files in another way, use xarray.open_mfdataset and the .dcoarsen accessor."
+_REGRID = f"Regrid them to one grid. {JOIN_YOURSELF}"
 
+_LONGEST_ROW = 2**16
 _POSITIONS = {"height", "depth", "lev", "level", "plev", "pressure", "lat", "lon", "latitude", "longitude"}
-_UNIT_SPELLINGS = {"kelvin": "K", "degk": "K", "celsius": "degC", "degc": "degC", "degreescelsius": "degC"}
 
 
 def refuse(first: Contents, second: Contents, fault: str, remedy: str) -> InputError:
@@ -30,7 +31,7 @@ class Grid:
 
     def __init__(self) -> None:
         self._sizes: dict[str, tuple[int, Contents]] = {}
-        self._coords: dict[str, Contents] = {}
+        self._coords: dict[str, tuple[xr.Variable, Contents]] = {}
 
     def share(self, part: Contents, dim: str | None) -> Contents:
         """Check a file's grid, and swap its coordinates for the equal ones held already."""
@@ -38,16 +39,28 @@ class Grid:
             expected, first = self._sizes.setdefault(name, (size, part))
             if name != dim and size != expected:
                 fault = f"are on different grids: {name} has {expected:,} and {size:,} points"
-                raise refuse(first, part, fault, f"Regrid them to one grid. {JOIN_YOURSELF}")
+                raise refuse(first, part, fault, _REGRID)
         coords = dict(part.coords)
         for name, one in part.coords.items():
             if dim not in one.dims and (one.dims or "grid_mapping_name" in one.attrs):
-                first = self._coords.setdefault(name, part)
-                if not _same(first.coords[name], one):
-                    fault = f"are on different grids: their {name} differs"
-                    raise refuse(first, part, fault, f"Regrid them to one grid. {JOIN_YOURSELF}")
-                coords[name] = first.coords[name]
+                coords[name] = self._agreed(name, one, part)
+        for name in sorted(part.large_coords):
+            if dim not in part.fields[name].dims:
+                self._agreed(name, _middle_row(part.fields[name]), part)
         return replace(part, coords=coords)
+
+    def _agreed(self, name: str, one: xr.Variable, part: Contents) -> xr.Variable:
+        expected, first = self._coords.setdefault(name, (one, part))
+        if not _same(expected, one):
+            raise refuse(first, part, f"are on different grids: their {name} differs", _REGRID)
+        return expected
+
+
+def _middle_row(one: Field) -> xr.Variable:
+    """What stands for a coordinate that is too large to read whole from every file."""
+    *outer, length = one.shape
+    row = (*(slice(size // 2, size // 2 + 1) for size in outer), slice(0, min(length, _LONGEST_ROW)))
+    return xr.Variable(one.dims, one.read(row)[0])
 
 
 def _positions(part: Contents) -> set[str]:
@@ -90,12 +103,6 @@ def shared_coords(parts: Sequence[Contents], dim: str | None) -> dict[str, xr.Va
     return {name: one for name, one in first.items() if name not in varying}
 
 
-def _unit(attrs: Mapping[str, Any]) -> str:
-    """Units, less the differences of spelling."""
-    text = " ".join(re.sub(r"\*\*|\^", "", str(attrs.get("units", ""))).split())
-    return _UNIT_SPELLINGS.get(re.sub("[ _]", "", text.lower()), text)
-
-
 def check_variable(name: str, parts: Sequence[Contents], dim: str | None) -> None:
     """Refuse files that hold a variable on other dimensions, at another position, or in other units."""
     first = parts[0].fields[name]
@@ -112,7 +119,7 @@ def check_variable(name: str, parts: Sequence[Contents], dim: str | None) -> Non
         if unlabelled := (part.coords.keys() ^ parts[0].coords.keys()) & set(one.dims) - {dim}:
             fault = f"are on different grids: only one has the coordinate {min(unlabelled)}"
             raise refuse(parts[0], part, fault, JOIN_YOURSELF)
-        if _unit(one.attrs) != _unit(first.attrs):
+        if canonical(one.attrs.get("units", "")) != canonical(first.attrs.get("units", "")):
             units = " and ".join(repr(held.attrs.get("units")) for held in (first, one))
             fault = f"have different units for {name}: {units}"
             raise refuse(parts[0], part, fault, "Convert them to one unit.")

@@ -16,7 +16,7 @@ from dask_coarsen.io.contents import Contents
 from dask_coarsen.io.fields import Field
 from dask_coarsen.io.grids import JOIN_YOURSELF, Grid, check_variable, refuse, shared_coords
 from dask_coarsen.io.roles import linked
-from dask_coarsen.io.times import as_cftime, calendar_of, has_dates, shift_between, time_name
+from dask_coarsen.io.times import as_cftime, calendar_of, has_dates, shift_between, show, time_name
 from dask_coarsen.text import printable, unknown
 
 _RECORD_NAMES = {"year", "years", "month", "day", "step", "record", "nt"}
@@ -161,7 +161,7 @@ def _order(parts: Sequence[Contents], column: Sequence[xr.Variable] | None, dim:
         is_counter = "units" not in column[0].attrs and column[0].dtype.kind in "fiu"
         if not (is_counter and all(span[0] == spans[0][0] and span[0] in (0, 1) for span in spans)):
             i, j = clash
-            shown = [" to ".join(_show(end) for end in spans[k]) for k in clash]
+            shown = [" to ".join(show(end) for end in spans[k]) for k in clash]
             fault = f"overlap in {dim}: {shown[0]} and {shown[1]}"
             raise refuse(parts[i], parts[j], fault, f"Leave one out, or cut it. {JOIN_YOURSELF}")
     warnings.warn(
@@ -182,10 +182,6 @@ def _overlap(
     owner: dict[Any, int] = {}
     shared = ((owner[label], i) for i in order for label in labels[i] if owner.setdefault(label, i) != i)
     return next(shared, None)
-
-
-def _show(value: Any) -> str:
-    return str(value.astype("M8[s]") if isinstance(value, np.datetime64) else value)
 
 
 def _check_same_steps(joined: Mapping[str, Contents], dim: str) -> None:

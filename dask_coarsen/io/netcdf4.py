@@ -9,6 +9,7 @@ import contextlib
 import io
 import math
 import mmap
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -111,7 +112,8 @@ def _open_local(place: Place, apart: bool) -> netCDF4.Dataset:
         with contextlib.suppress(OSError), place.path.open("rb") as file:  # Not every file system can map.
             mapped: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
             return netCDF4.Dataset("mapped", memory=mapped)
-    return netCDF4.Dataset(place.path)
+    # Latin-1 passes any bytes through, so a name need not be UTF-8.
+    return netCDF4.Dataset(os.fsencode(place.path).decode("latin-1"), encoding="latin-1")
 
 
 def _open_remote(place: Place) -> Any:
@@ -151,9 +153,8 @@ def _attributes(holder: Any) -> dict[str, Any]:
     for name in holder.ncattrs():
         with contextlib.suppress(KeyError):  # A type that the library cannot show, such as a reference.
             value = holder.getncattr(name)
-            is_text = (
-                isinstance(value, bytes) and name != "_FillValue"
-            )  # h5netcdf leaves one letter as bytes.
+            # h5netcdf leaves one letter as bytes.
+            is_text = isinstance(value, bytes) and name != "_FillValue"
             attrs[name] = value.decode(errors="replace") if is_text else value
     return attrs
 

@@ -89,9 +89,8 @@ class ZippedObjects(Objects):
         return Entry(key, member.file_size, str(member.CRC), 0.0)
 
     def walk(self, prefix: str) -> Iterator[Entry]:
-        latest = {
-            member.filename: member for member in self.archive.infolist()
-        }  # A key may be written twice.
+        # A key may be written twice.
+        latest = {member.filename: member for member in self.archive.infolist()}
         for key, member in latest.items():
             if key.startswith(prefix) and not member.is_dir():
                 yield Entry(key.removeprefix(prefix), member.file_size, str(member.CRC), 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -10,13 +11,18 @@ import xarray as xr
 
 from dask_coarsen.errors import InputError
 from dask_coarsen.io.contents import Contents, read_contents
-from dask_coarsen.io.formats import Inputs, find, read_header
+from dask_coarsen.io.finding import Inputs, find
+from dask_coarsen.io.formats import read_header
 from dask_coarsen.io.joining import join
 from dask_coarsen.io.roles import roles
 from dask_coarsen.io.source import Source
-from dask_coarsen.io.stored import Header
+from dask_coarsen.io.stored import Header, first_few
+from dask_coarsen.io.times import warn_of_repeats
+from dask_coarsen.storage.outputs import SUMMARY_MARK
 from dask_coarsen.storage.places import StorageOptions
 from dask_coarsen.text import printable, unknown
+
+logger = logging.getLogger(__name__)
 
 _MOST_GROUPS = 50
 
@@ -104,20 +110,47 @@ def open_source(
 
     def each_file() -> Iterator[Contents]:
         is_data: dict[str, bool] = {}
+        passed_over = []
         for done, place in enumerate(places, start=1):
             header = read_header(place, group)
-            data_names = header.variables.keys() - roles(header.variables, header.attrs)
-            if not data_names:
-                raise InputError(f"{place} has no data variable{_groups_hint(header) or '.'}")
+            data_names = _data_names(header, wanted)
             is_data |= {name: name in data_names for name in header.variables}
             if kept is None or data_names & kept:
                 yield read_contents(header, kept, valid_range, missing)
+            else:
+                passed_over.append(place.name)
             if progress:
                 progress(done, len(places))
         _check_names(wanted, is_data, header)
+        if passed_over:
+            logger.info("Not read, for lack of %s: %s.", first_few(wanted), first_few(passed_over))
+        if header.groups and not wanted:
+            logger.info("Reading only what lies%s", _groups_hint(header))
 
     contents = join(each_file(), along)
+    warn_of_repeats(contents.coords)
+    for name, one in contents.fields.items():
+        if any(piece.decoder.range_was_unpacked for piece in one.pieces):
+            logger.info("The valid range of %s is in floats, so it is taken as unpacked.", printable(name))
     return Source(contents, {dim: slice(0, size) for dim, size in contents.sizes.items()})
+
+
+def _data_names(header: Header, wanted: Sequence[str]) -> set[str]:
+    """The data variables of a file, which must have one."""
+    if SUMMARY_MARK in header.attrs:
+        raise InputError(
+            f"{header.place} is a summary, not data. Ask it with `dask-coarsen query` (dc.open_summary in Python)."
+        )
+    names = header.variables.keys() - roles(header.variables, header.attrs)
+    if not names:
+        raise InputError(f"{header.place} has no data variable{_groups_hint(header) or '.'}")
+    for name in names.intersection(wanted):
+        if len(set(header.variables[name].dims)) < len(header.variables[name].dims):
+            raise InputError(
+                f"{printable(name)} in {header.place} has one dimension twice, which xarray cannot hold. "
+                "Give each axis a dimension of its own."
+            )
+    return names
 
 
 def _check_names(wanted: Sequence[str], is_data: dict[str, bool], header: Header) -> None:
@@ -130,9 +163,7 @@ def _check_names(wanted: Sequence[str], is_data: dict[str, bool], header: Header
 
 
 def _groups_hint(header: Header) -> str:
-    listed = ", ".join(map(printable, header.groups[:_MOST_GROUPS])) + ", ..." * (
-        len(header.groups) > _MOST_GROUPS
-    )
+    listed = first_few(header.groups, _MOST_GROUPS)
     return f" at this level. Choose a group with --group (group= in Python): {listed}." if listed else ""
 
 

@@ -44,6 +44,16 @@ def changed(place: Place) -> InputChangedError:
     )
 
 
+def first_few(names: Sequence[object], most: int = 5) -> str:
+    """List names from files, safely and briefly.
+
+    >>> first_few(["a", "b", "c", "d"], most=2)
+    'a, b and 2 more'
+    """
+    rest = len(names) - most
+    return ", ".join(map(printable, names[:most])) + f" and {rest:,} more" * (rest > 0)
+
+
 def whole(shape: Sequence[int]) -> Region:
     """The region that covers an array.
 

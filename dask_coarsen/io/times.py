@@ -11,10 +11,15 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from dask_coarsen.errors import InputError
+from dask_coarsen.errors import CoarsenWarning, InputError
 from dask_coarsen.text import printable, unknown
 
-_CALENDAR_ALIASES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_CALENDAR_ALIASES = {
+    **dict.fromkeys(["", "gregorian"], "standard"),
+    **dict.fromkeys(["365_day", "365_days", "365", "no_leap"], "noleap"),
+    **dict.fromkeys(["366_day", "366_days", "366"], "all_leap"),
+    **dict.fromkeys(["360_days", "360"], "360_day"),
+}
 _LONG_AXIS = 2**19
 _TIME_NAMES = ("time", "valid_time", "time_counter", "t", "date", "times")
 _SINCE = re.compile(r"\s*(month|year)s?\s+since\s+(-?\d+)(?:-(\d+))?(.*)", re.IGNORECASE)
@@ -26,9 +31,17 @@ def calendar_of(variable: xr.Variable) -> str:
     >>> calendar_of(xr.Variable((), 0, {"calendar": "365_day"}))
     'noleap'
     """
-    name = str(variable.attrs.get("calendar") or variable.encoding.get("calendar") or "standard")
-    name = name.strip().lower()
+    name = str(variable.attrs.get("calendar") or variable.encoding.get("calendar") or "").strip().lower()
     return _CALENDAR_ALIASES.get(name, name)
+
+
+def counts_time(variable: Any) -> bool:
+    """Whether a variable's units are a time since some date, be it one that decodes or not.
+
+    >>> counts_time(xr.Variable((), 0, {"units": "Days Since 1900-01-01"}))
+    True
+    """
+    return " since " in str(variable.attrs.get("units")).lower()
 
 
 def has_dates(variable: Any) -> bool:
@@ -63,10 +76,15 @@ def decode_times(variable: xr.Variable) -> xr.Variable:
     >>> decode_times(xr.Variable("time", [1], {"units": "months since 2000-01-01"})).values
     array([1])
     """
-    if variable.dtype.kind not in "fiu" or " since " not in str(variable.attrs.get("units")):
+    if variable.dtype.kind not in "fiu" or not counts_time(variable):
         return variable
+    step, origin = re.split(" since ", str(variable.attrs["units"]), maxsplit=1, flags=re.IGNORECASE)
+    respelt = variable.copy(deep=False)
+    respelt.attrs = variable.attrs | {"units": f"{step.strip().lower()} since {origin.strip()}"}
+    if "calendar" in variable.attrs:
+        respelt.attrs["calendar"] = calendar_of(variable)
     try:
-        return _decode(variable)
+        return _decode(respelt)
     except (ValueError, OverflowError, TypeError, AttributeError):
         return variable
 
@@ -110,7 +128,7 @@ def time_name(coords: Mapping[Any, xr.Variable], dims: list[str]) -> str | None:
     def score(name: str) -> tuple[bool, bool]:
         attrs = coords[name].attrs if name in coords else {}
         is_named = name.lower() in _TIME_NAMES or str(attrs.get("standard_name")) == "time"
-        is_dated = name in coords and (has_dates(coords[name]) or " since " in str(attrs.get("units")))
+        is_dated = name in coords and (has_dates(coords[name]) or counts_time(coords[name]))
         return is_named or str(attrs.get("axis")) == "T", is_dated
 
     def dated_by_another(dim: str) -> bool:
@@ -121,6 +139,38 @@ def time_name(coords: Mapping[Any, xr.Variable], dims: list[str]) -> str | None:
         if best := max((name for name in names if any(score(name))), key=score, default=None):
             return best
     return next(filter(dated_by_another, dims), None)
+
+
+def warn_of_repeats(coords: Mapping[str, xr.Variable]) -> None:
+    """Warn if time has a step twice, as when a day was appended to a store again."""
+    name = time_name(coords, [name for name, one in coords.items() if one.dims == (name,)])
+    if (
+        name is None
+        or coords[name].dims != (name,)
+        or not (has_dates(coords[name]) or counts_time(coords[name]))
+    ):
+        return
+    steps = coords[name].values
+    if (steps[1:] > steps[:-1]).all():
+        return
+    steps = np.sort(steps)
+    repeats = steps[1:][steps[1:] == steps[:-1]]
+    if repeats.size:
+        warnings.warn(
+            f"{printable(name)} repeats {repeats.size:,} of its steps, first at {show(repeats[0])}. "
+            "Every repeat is counted. If they are copies, remove them.",
+            CoarsenWarning,
+            stacklevel=2,
+        )
+
+
+def show(step: Any) -> str:
+    """Write a step of time, to the second.
+
+    >>> show(np.datetime64("2000-01-01", "ns"))
+    '2000-01-01T00:00:00'
+    """
+    return str(step.astype("M8[s]") if isinstance(step, np.datetime64) else step)
 
 
 def require_dates(layout: xr.Dataset, dim: Hashable, why: str) -> None:

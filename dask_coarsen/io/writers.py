@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_coarsen.errors import InputError
 from dask_coarsen.io.cdo_layout import arrange
 from dask_coarsen.io.roles import BOUNDS, GRID_MAPPING, roles
 from dask_coarsen.io.times import has_dates
@@ -58,7 +59,15 @@ def write_netcdf(result: xr.Dataset, path: PathLike) -> None:
     unlimited = arrange(out, list(result.data_vars))
     for holder in _holders(out):
         holder.attrs = {_netcdf_name(key): _netcdf_value(value) for key, value in holder.attrs.items()}
-    out.to_netcdf(path, engine="netcdf4", unlimited_dims=unlimited)
+    for name in map(str, {*out.variables, *out.dims}):
+        if _netcdf_name(name) not in (name, f"{name}_"):
+            raise InputError(f"NetCDF does not allow the name {name!r}. Write OUT.zarr instead.")
+    try:
+        out.to_netcdf(path, engine="netcdf4", unlimited_dims=unlimited)
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"NetCDF takes only UTF-8 paths, not {error.object!r}. Write OUT.zarr instead."
+        ) from None
 
 
 def _prepare(result: xr.Dataset) -> xr.Dataset:
@@ -98,13 +107,9 @@ def _json_value(value: Any) -> Any:
 
 
 def _netcdf_name(key: Hashable) -> str:
-    """An attribute's name from Zarr, less what netCDF forbids."""
-    name = (
-        re.sub(
-            r"[\x00-\x1f\x7f/]|^\W|\s$", "_", str(key).encode(errors="replace")[:250].decode(errors="ignore")
-        )
-        or "unnamed"
-    )
+    """A name from Zarr, less what netCDF forbids."""
+    short = str(key).encode(errors="replace")[:250].decode(errors="ignore")
+    name = re.sub(r"[\x00-\x1f\x7f/]|^(?=[\x00-\x7f])\W| $", "_", short) or "unnamed"
     return f"{name}_" if name in _HDF5_ATTRS else name
 
 

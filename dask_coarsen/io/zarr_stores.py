@@ -132,6 +132,11 @@ def _attributes(node: Any) -> dict[str, Any]:
 def _stored(objects: Objects, array: zarr.Array) -> Stored:
     metadata: Any = array.metadata.to_dict()
     attrs = _attributes(array)
+    if any(getattr(codec, "codec_id", "") == "pickle" for codec in (*array.filters, *array.compressors)):
+        raise InputError(
+            f"{printable(array.path)} in {objects.place} is stored with pickle, which can run any code when it "
+            "is read. Write it again with another codec."
+        )
     named = attrs.pop("_ARRAY_DIMENSIONS", None) or metadata.get("dimension_names") or [None] * array.ndim
     if len(named) != array.ndim and array.ndim:
         raise corrupt(f"{array.path} in {objects.place}", f"{len(named)} names for {array.ndim} dimensions")

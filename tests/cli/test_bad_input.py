@@ -1,8 +1,9 @@
 import pytest
+import xarray as xr
 import zarr
 
 from dask_coarsen import jobs
-from tests.cli.helpers import refuse, run
+from tests.cli.helpers import refuse, run, succeed
 
 SECRET = "wJalrXUtnFEMI-dummy"
 
@@ -28,6 +29,7 @@ SECRET = "wJalrXUtnFEMI-dummy"
         ("--sel latitude=0:30", "Did you mean 'lat'"),
         ("--sel 1961:1990", "DIM=FIRST:LAST"),
         ("--memory plenty", "512MiB"),
+        ("--var tas,", "lacks a name"),
         ("--workers 0", "--workers"),
         ("--exakt", "--exact"),
     ],
@@ -114,3 +116,26 @@ def test_limits_are_refused_from_metadata_alone(tmp_path):
     question = ["quantile", path, "--dim", "time", "-q"]
     assert "10,001" in refuse(*question, ",".join(["0.5"] * 10_002))
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("flags", ["-q 0.1 0.9", "-q 5%, 95%", "-q 0.5 --dim lat lon"])
+def test_a_list_with_spaces_gets_a_hint(store, flags):
+    assert "commas" in refuse("quantile", store, *flags.split())
+
+
+def test_a_summary_is_no_input(store, tmp_path):
+    succeed("update", store, "--summary", tmp_path / "s.zarr")
+    assert "dask-coarsen query" in refuse("quantile", tmp_path / "s.zarr", "-q", "0.5")
+
+
+def test_names_from_a_store_cannot_steer_a_terminal(tmp_path):
+    path, escape = tmp_path / "in.zarr", "\x1b[2J"
+    attrs = {"units": f"K\n{escape}", "long_name": "\x1b]0;title\x07"}
+    data = xr.Dataset({f"t{escape}": (f"x{escape}", [1.0, -9999], attrs), f"s{escape}": ((), 1)})
+    data.assign_coords({f"x{escape}": [escape, "b"]}).astype(float).to_zarr(path, zarr_format=2)
+    by = ["--by", f"x{escape}"]
+    for command, *flags in (["quantile", *by], ["quantile", "--json"], ["plan", *by], ["plan", "--dim", "x"]):
+        done = run(command, path, "-q", "0.5", *flags)
+        assert done.status == (2 if "--dim" in flags else 0)
+        assert (done.out + done.err).replace("\n", "").isprintable()
+    assert "OUT.zarr" in refuse("quantile", path, "-q", "0.5", "-o", tmp_path / "out.nc")

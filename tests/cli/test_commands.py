@@ -24,6 +24,7 @@ def assert_same(found, expected):
         ([], lambda tas: tas.quantile(0.9, "time")),
         (["--method", "lower"], lambda tas: tas.quantile(0.9, "time", method="lower")),
         (["--dim", "lon"], lambda tas: tas.quantile(0.9, ["time", "lon"])),
+        (["--dim", "lat,lon"], lambda tas: tas.quantile(0.9)),
         (["--by", "time.month"], lambda tas: tas.groupby("time.month").quantile(0.9, "time")),
         (["--sel", "time=2002:2002"], lambda tas: tas.sel(time="2002").quantile(0.9, "time")),
         (["--sel", "lat=0:30"], lambda tas: tas[:, 1:].quantile(0.9, "time")),
@@ -61,7 +62,7 @@ def test_table_json_and_files_agree(store, tmp_path):
         cell = result.sel({name: float(row[name]) for name in ("lat", "lon", "quantile")})
         assert float(row["value"]) == pytest.approx(cell.tas.item(), rel=1e-7)
     for name, options in {"out.nc": {}, "out.zarr": {"consolidated": False}}.items():
-        assert succeed(*question, "-o", tmp_path / name).out == ""
+        assert succeed(*question, "-o", tmp_path / name) == (0, "", f"Wrote {tmp_path / name}.\n")
         with xr.open_dataset(tmp_path / name, **options) as written:
             xr.testing.assert_equal(written, result)
 
@@ -100,6 +101,10 @@ def test_plan_reads_no_data(tmp_path, flags):
     assert {"strategy", "passes", "tasks", "segments", "memory_per_task", "summary_bytes"} <= set(plan)
     assert plan["bytes_read"] >= 730 * 6 * 4
     assert plan["strategy"] in succeed("plan", path, *P90, *flags).out
+
+
+def test_plan_needs_no_level(store):
+    assert succeed("plan", store).out == succeed("plan", store, "-q", "0.5").out
 
 
 def test_update_merge_query(store, tmp_path):

@@ -1,3 +1,5 @@
+import json
+import os
 import pickle
 import shutil
 import subprocess
@@ -303,5 +305,47 @@ def test_globs_take_existing_folders_literally(tmp_path):
         (tmp_path / folder).mkdir(parents=True)
         series(i, 1).to_netcdf(tmp_path / folder / "a.nc")
     (tmp_path / "run [1]/2000/._a.nc").write_bytes(b"resource fork")
-    for pattern, steps in {"*/*.nc": 1, "**/*.nc": 2, "200[01]/a.nc": 1, "2000": 1}.items():
+    for pattern, steps in {"*/*.nc": 1, "**/*.nc": 2, "200[01]/a.nc": 1, "2000": 1, "*": 1, "**": 2}.items():
         assert dc.open_dataset(f"{tmp_path}/run [1]/{pattern}").sizes["time"] == steps
+
+
+def test_a_folder_is_read_by_content_and_says_what_it_passed_over(tmp_path, caplog):
+    for start, name in enumerate(["a.nc", "run.2001-01", "b.h5", "c.nc.part"]):
+        series(start, 1).to_netcdf(tmp_path / name)
+    series(4, 1).to_zarr(tmp_path / "store", consolidated=False)
+    (tmp_path / "d.nc.gz").write_bytes(b"\x1f\x8b")
+    with caplog.at_level("INFO", "dask_coarsen"):
+        assert_array_equal(dc.open_dataset(tmp_path).tas[:, 0], [0, 1, 2, 4])
+    assert caplog.messages == [f"Not read in {tmp_path}: c.nc.part, d.nc.gz."]
+
+
+def test_a_deep_glob_follows_links_but_no_loop(tmp_path):
+    for start, folder in enumerate(["archive/v1", "elsewhere"]):
+        (tmp_path / folder).mkdir(parents=True)
+        series(start, 1).to_netcdf(tmp_path / folder / "a.nc")
+    (tmp_path / "archive/linked").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "archive/v1/up").symlink_to(tmp_path / "archive")
+    assert dc.open_dataset(tmp_path / "archive/**/*.nc").sizes["time"] == 2
+    with pytest.raises(dc.InputError, match=r"archive/\*\*/\*\.nc"):
+        dc.open_dataset(tmp_path / "archive")
+
+
+def test_a_name_in_latin_1(tmp_path):
+    path = write_nc(tmp_path / "a.nc", [1.0, 2.0]).rename(tmp_path / os.fsdecode(b"Montr\xe9al.nc"))
+    assert_array_equal(dc.open_dataset(path).v, [1, 2])
+
+
+def test_groups_beside_the_data_are_named(tmp_path, caplog):
+    path = write_nc(tmp_path / "a.nc", [1.0])
+    series(0, 1).to_netcdf(path, mode="a", group="more")
+    with caplog.at_level("INFO", "dask_coarsen"):
+        assert list(dc.open_dataset(path)) == ["v"]
+    assert "--group (group= in Python): more." in caplog.text
+
+
+def test_a_store_of_pickles_is_not_read(tmp_path):
+    path = write_store(tmp_path / "a", np.ones(2), zarr_format=2, compressors=None)
+    metadata = path / "v" / ".zarray"
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"compressor": {"id": "pickle"}}))
+    with pytest.raises(dc.InputError, match="pickle"):
+        dc.open_dataset(path)

@@ -8,7 +8,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_coarsen as dc
-from dask_coarsen.io import open_source, require_dates, write_netcdf, write_zarr
+from dask_coarsen.io import contents, open_source, require_dates, write_netcdf, write_zarr
+from dask_coarsen.io.units import canonical
 from tests.io.files import save, series
 
 
@@ -219,3 +220,58 @@ def test_a_long_time_axis_stays_in_numpys_dates(tmp_path):
 def test_years_stand_in_for_time(tmp_path):
     parts = [series(start, 2, None).rename(time="year") for start in (2002, 2000)]
     assert_array_equal(dc.open_dataset(save(tmp_path, *parts)).year, range(2000, 2004))
+
+
+def test_units_are_equal_only_if_they_mean_the_same():
+    meanings = [
+        ["K", "kelvin", "degK", "degrees_K", "Kelvin"],
+        ["degC", "Celsius", "degrees_C", "deg C", "°C", "degree_Celsius"],
+        ["kg m-2 s-1", "kg/m2/s", "kg m**-2 s**-1", "kg.m-2.s-1", "kg s-1 m^-2", "kg/m^2/sec"],
+        ["mm/day", "mm day-1", "mm d-1", "mm / day"],
+        ["m/s", "m s-1", "meters/second"],
+        ["hPa", "mbar", "millibars"],
+        ["kg/kg", "kg kg-1"],
+        *([alone] for alone in ["", "1", "%", "C", "Pa", "mm", "Mm", "m", "ms-1", "m s", "mm/s", "mol/mol"]),
+        *([alone] for alone in ["0.1 mm", "kg/m2 s", "kg m-2", "days since 2000", "days since 2001", "g/kg"]),
+    ]
+    found = [{canonical(spelling) for spelling in spellings} for spellings in meanings]
+    assert [len(forms) for forms in found] == [1] * len(meanings)
+    assert len(set.union(*found)) == len(meanings)
+
+
+def test_coordinates_too_large_to_load_are_compared_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(contents, "_LARGEST_LOADED", 0)
+    parts = [series(2 * i, 2).assign_coords(lon=("lat", [5.0, east])) for i, east in enumerate([6, 6, 7])]
+    paths = save(tmp_path, *parts)
+    assert_array_equal(dc.open_dataset(paths[:2]).lon, [5, 6])
+    with pytest.raises(dc.InputError, match="their lon differs"):
+        open_source(paths)
+
+
+def test_files_that_lack_the_variable_are_named(tmp_path, caplog):
+    paths = save(tmp_path, series(0, 2), series(2, 2, name="t2m"))
+    with caplog.at_level("INFO", "dask_coarsen"):
+        assert dc.open_dataset(paths, variables="tas").sizes["time"] == 2
+    assert caplog.messages == ["Not read, for lack of tas: part1.nc."]
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "none"])
+def test_a_day_that_was_appended_twice_is_pointed_out(tmp_path, calendar):
+    (path,) = save(tmp_path, series(0, 5, calendar=calendar).isel(time=[0, 1, 2, 3, 2, 3, 4]))
+    with pytest.warns(dc.CoarsenWarning, match="time repeats 2 of its steps, first at 2"):
+        assert dc.open_dataset(path).sizes["time"] == 7
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "day"),
+    [
+        ("Days Since 2000-01-01", "Gregorian", "03-01"),
+        (" days  since  2000-01-01", "", "03-01"),
+        ("days since 2000-01-01", "365_days ", "03-02"),
+        ("days since 2000-01-01", "360", "03-01"),
+        ("days since 2000-01-01", "NO_LEAP", "03-02"),
+    ],
+)
+def test_loose_spellings_of_time_decode(tmp_path, units, calendar, day):
+    (path,) = save(tmp_path, series(60, 1, units, calendar))
+    assert dc.open_dataset(path).time.dt.strftime("%m-%d").item() == day

@@ -52,6 +52,7 @@ CASES = {
     "unsigned": ([1, -2, -1], "i1", {"_Unsigned": "True", "_FillValue": -1}, [1, 254, nan]),
     "unsigned range": ([1, -6, -5], "i1", {"_Unsigned": "true", "valid_range": [0, -6]}, [1, 250, nan]),
     "unsigned, packed": ([-32767, 2], "i2", {"_Unsigned": "true", "scale_factor": 0.5}, [16384.5, 1]),
+    "unsigned by its range": ([1, -6, -1], "i1", {"valid_range": np.array([0, 254], "i2")}, [1, 250, nan]),
     "signed": ([255, 1], "u1", {"_Unsigned": "false"}, [-1, 1]),
     "bytes have no default": ([-127, 1], "i1", {}, [-127, 1]),
     "wide integers": ([2**24 + 1, -1], "i4", {"_FillValue": -1}, [2**24 + 1, nan]),
@@ -207,3 +208,13 @@ def test_a_quantile_run_is_audited_once_whatever_its_passes(tmp_path, epsilon):
         data = open_source(path).dataset(audit)
         result = data.dcoarsen.quantile_bounds(1, epsilon=epsilon, memory="64KiB").compute()
     assert (result.v, result.v_count, audit.findings["v"]["out_of_range"]) == (30_000, 30_001, 9999)
+
+
+@pytest.mark.parametrize(("limits", "is_said"), [([150.0, 400.0], True), ([-100, 100], False)])
+def test_a_range_that_is_taken_as_unpacked_is_said_to_be(tmp_path, caplog, limits, is_said):
+    path = write_nc(
+        tmp_path / "a.nc", np.zeros(2, "i2"), scale_factor=0.01, add_offset=300.0, valid_range=limits
+    )
+    with caplog.at_level("INFO", "dask_coarsen"):
+        open_source(path)
+    assert ("taken as unpacked" in caplog.text) == is_said
