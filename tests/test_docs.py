@@ -90,8 +90,8 @@ def anchors(text):
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-def broken_links(page):
-    for link in links(page.read_text("utf-8")):
+def broken_links(page, text=None):
+    for link in links(text or page.read_text("utf-8")):
         url = urlsplit(link)
         if url.scheme:
             continue
