@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any
 
+import dask.array as da
 import dask.config
 import dask.utils
 import numpy as np
@@ -24,7 +25,7 @@ def check_levels(q: Any) -> np.ndarray:
     """The levels as a new float64 array of the same shape."""
     try:
         given = np.asarray(q)
-        if given.dtype.kind not in "fiuO":
+        if given.dtype.kind not in "fiuO" or q is None or np.ma.is_masked(q):
             raise TypeError
         levels = given.astype(np.float64)
     except (TypeError, ValueError):
@@ -51,7 +52,7 @@ def check_method(method: str | None, weighted: bool) -> str:
     """The name of NumPy's method, with the default filled in."""
     if method is None:
         return "inverted_cdf" if weighted else "linear"
-    if method not in METHODS:
+    if not isinstance(method, str) or method not in METHODS:
         raise InputError(unknown("method", method, METHODS))
     if weighted and method != "inverted_cdf":
         raise InputError(
@@ -64,7 +65,7 @@ def check_memory(memory: int | float | str | None) -> int:
     """One task's budget in bytes. The default never depends on the machine, so neither do results."""
     given = dask.config.get("coarsen.memory", MEMORY) if memory is None else memory
     try:
-        size = dask.utils.parse_bytes(given)
+        size = dask.utils.parse_bytes(int(given) if isinstance(given, np.number) else given)
     except (AttributeError, OverflowError, TypeError, ValueError):
         size = 0
     if size < _LEAST_MEMORY:
@@ -86,6 +87,15 @@ def check_dtype(dtype: Any, name: object = None) -> None:
         raise DtypeError(
             f"{subject} has dtype {dtype}, which has no quantiles. Convert it to one of: floats of up to "
             "64 bits, integers, booleans, datetime64, timedelta64."
+        )
+
+
+def check_plain(array: Any, what: str) -> None:
+    """Refuse what xarray may wrap besides NumPy and Dask arrays, which would be loaded whole or lose its meaning."""
+    if not isinstance(array, np.ndarray | np.generic | da.Array):
+        raise DtypeError(
+            f"The {what} are held in a {type(array).__name__}, not a NumPy or Dask array. Unwrap them first, "
+            "as with `.pint.dequantify()` for units."
         )
 
 

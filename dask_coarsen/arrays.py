@@ -5,8 +5,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import is_dask_collection
+from dask.delayed import Delayed
 
 from dask_coarsen import graph
 from dask_coarsen.arguments import (
@@ -16,6 +18,7 @@ from dask_coarsen.arguments import (
     check_levels,
     check_memory,
     check_method,
+    check_plain,
     check_weights,
 )
 from dask_coarsen.errors import InputError
@@ -46,7 +49,7 @@ def quantile(
         Q(q - tolerance) <= value <= Q(q + tolerance)        tolerance = epsilon * min(1, 10 q, 10 (1 - q))
 
     for any values, order and chunks. The method grows from Hosseini's data coarsening, with the rank bounds of
-    Greenwald and Khanna.
+    Greenwald and Khanna. As in xarray, methods that interpolate answer numbers in float64.
 
     Parameters
     ----------
@@ -63,6 +66,7 @@ def quantile(
         Any of `numpy.quantile`'s. By default `linear`, or with weights `inverted_cdf`, the only one that takes them.
     weights
         Shaped like `x`, like its reduced axes, or so as to broadcast. Weight zero leaves a value out.
+        `Q` is then NumPy's weighted `inverted_cdf`, which is not the estimator of xarray's `weighted`.
     skipna
         If false, a cell with any NaN, NaT or masked value gives NaN. A cell with no valid value always does.
     memory
@@ -106,7 +110,7 @@ def quantile_bounds(
     """
     levels, epsilon, budget = check_levels(q), check_epsilon(epsilon), check_memory(memory)
     method = check_method(method, weights is not None)
-    values = _as_array(x)
+    values = _as_array(x, "values")
     check_dtype(values.dtype, x.name if isinstance(x, xr.DataArray) else None)
     axes = _axes(axis, values)
     order = [*sorted(axes), *(a for a in range(values.ndim) if a not in axes)]
@@ -114,7 +118,7 @@ def quantile_bounds(
     def line_up(array: Any) -> Any:
         return array.transpose(order) if axes else array[None]
 
-    aligned = None if weights is None else line_up(_weights(_as_array(weights), values, axes))
+    aligned = None if weights is None else line_up(_weights(_as_array(weights, "weights"), values, axes))
     problem = graph.Problem(line_up(values), max(len(axes), 1), aligned)
     question = problem.question(levels, method, skipna is None or bool(skipna))
     *by_level, count = (array[..., 0] for array in graph.quantile_bounds(problem, question, epsilon, budget))
@@ -122,17 +126,41 @@ def quantile_bounds(
     return QuantileBounds._make([*shaped, count if problem.is_lazy else count[()]])
 
 
-def _as_array(x: Any) -> Any:
+def _as_array(x: Any, what: str) -> Any:
+    """The NumPy or Dask array in `x`. Nothing lazy is computed."""
+    if isinstance(x, xr.Dataset):
+        raise InputError(f"The {what} are a Dataset. Pass one variable, or use `dataset.dcoarsen.quantile`.")
     if isinstance(x, xr.DataArray | xr.Variable):
         x = x.data
-    if hasattr(x, "to_numpy") or hasattr(x, "to_dask_array"):  # pandas' own number types hold NA, not NaN.
-        dtype = getattr(x, "dtype", np.dtype(float))
-        x = x.astype("float64") if not isinstance(dtype, np.dtype) and dtype.kind in "biuf" else x
-    if is_dask_collection(x) and hasattr(x, "to_dask_array"):
-        return x.to_dask_array()
-    if hasattr(x, "chunks") and hasattr(x, "shape") and not isinstance(x, da.Array):  # Zarr or HDF5.
+    if isinstance(x, da.Array | np.ma.MaskedArray):
+        return x
+    if isinstance(x, Delayed):
+        raise InputError(f"The {what} are a Delayed, which has no shape. Use `dask.array.from_delayed`.")
+    if hasattr(x, "to_dask_array"):
+        return _with_numpy_dtypes(x).to_dask_array()
+    if is_dask_collection(x) or hasattr(x, "magnitude"):
+        check_plain(x, what)
+    if hasattr(x, "chunks") and hasattr(x, "shape"):  # Zarr or HDF5.
         return da.from_array(x, chunks=x.chunks or "auto")
-    return x if isinstance(x, da.Array | np.ma.MaskedArray) else np.asarray(x)
+    x = _with_numpy_dtypes(x) if hasattr(x, "to_numpy") else x
+    try:
+        if isinstance(x, list | tuple) and x and all(isinstance(item, da.Array) for item in x):
+            return da.stack(x)
+        return np.asarray(x)
+    except ValueError as error:
+        raise InputError(f"The {what} do not form an array: {error}") from None
+
+
+def _with_numpy_dtypes(table: Any) -> Any:
+    """A column or a frame in which numbers of pandas' own types, which hold NA and not NaN, are float64."""
+    columns = (
+        table.dtypes.items() if getattr(table, "ndim", 1) == 2 else [(None, getattr(table, "dtype", None))]
+    )
+    own = [(name, dtype) for name, dtype in columns if isinstance(dtype, pd.api.extensions.ExtensionDtype)]
+    for name, dtype in own:
+        if dtype.kind not in "biuf":
+            check_dtype(dtype, getattr(table, "name", None) if name is None else name)
+    return table.astype("float64") if own else table
 
 
 def _axes(axis: Axis, values: Any) -> tuple[int, ...]:
@@ -157,7 +185,7 @@ def _weights(weights: Any, values: Any, axes: tuple[int, ...]) -> Any:
         if given == tuple(values.shape[a] for a in axes):
             weights = weights.transpose(np.argsort(axes).tolist())
             weights = weights[tuple(slice(None) if a in axes else None for a in range(values.ndim))]
-        elif len(axes) == values.ndim or not weights.ndim:
+        elif all(a in axes for a in range(values.ndim - weights.ndim, values.ndim)):
             weights = weights[(None,) * (values.ndim - weights.ndim)]
 
     def fits(axis: int) -> Any:

@@ -14,6 +14,15 @@ def compute(lazy, **options):
     return dask.compute(lazy, **{"scheduler": "synchronous"} | options)[0]
 
 
+def refusing_to_compute():
+    """A context in which any Dask computation fails the test."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("Something was computed.")
+
+    return dask.config.set(scheduler=refuse)
+
+
 def exact_function(series, method, weights=None):
     """NumPy's quantile function of the valid values, and their number."""
     valid = ~np.isnan(series) if weights is None else ~np.isnan(series) & (weights > 0)

@@ -18,6 +18,16 @@ from dask_coarsen.plan import Layout, Spans
 Array = Any  # A NumPy or a Dask array.
 
 
+@dataclass(frozen=True)
+class _Declared:
+    """What each chunk must agree with. `constant` says along which axes the weights and codes do not vary."""
+
+    reduced: int
+    dtype: np.dtype
+    weighted: bool
+    constant: tuple[tuple[bool, ...], ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """`values` has its `reduced` axes first, at least one. Weights and codes are as `Partition` describes them.
@@ -31,6 +41,11 @@ class Problem:
     codes: tuple[Array, ...] = ()
     groups: int = 1
     spans: Spans | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.weights, np.ndarray):  # Weights that the caller broadcast must not be copied out.
+            once = tuple(slice(None) if stride else slice(1) for stride in self.weights.strides)
+            object.__setattr__(self, "weights", self.weights[once])
 
     @property
     def is_lazy(self) -> bool:
@@ -79,7 +94,7 @@ class Problem:
 
     def partitions(self) -> list[Partition]:
         """A problem in memory, as one partition for each layer of codes."""
-        return _partitions(self.reduced, self.values.dtype, self.weighted, self.values, *self._operands())
+        return _partitions(self._declared(), self.values, *self._operands())
 
     def map_partitions(self, function: Callable[[list[Partition]], Any], name: str) -> da.Array:
         """Apply `function` in one `map_blocks` task for each chunk. Each block of the result is what it returns."""
@@ -89,9 +104,7 @@ class Problem:
             values,
             *(_chunked_like(operand, values) for operand in self._operands()),
             function=function,
-            reduced=self.reduced,
-            declared=values.dtype,
-            weighted=self.weighted,
+            declared=self._declared(),
             name=name,
             chunks=tuple((1,) * blocks for blocks in values.numblocks),
             meta=np.empty((0,) * values.ndim, object),
@@ -99,6 +112,10 @@ class Problem:
 
     def _operands(self) -> tuple[Array, ...]:
         return (self.weights, *self.codes) if self.weighted else self.codes
+
+    def _declared(self) -> _Declared:
+        constant = tuple(tuple(size == 1 for size in operand.shape) for operand in self._operands())
+        return _Declared(self.reduced, self.values.dtype, self.weighted, constant)
 
 
 def _chunked_like(operand: Array, values: da.Array) -> da.Array:
@@ -108,27 +125,27 @@ def _chunked_like(operand: Array, values: da.Array) -> da.Array:
     return da.from_array(operand, chunks=chunks)
 
 
-def _apply(
-    *blocks: Any, function: Callable[..., Any], reduced: int, declared: np.dtype, weighted: bool
-) -> Any:
-    return function(_partitions(reduced, declared, weighted, *blocks))
+def _apply(*blocks: Any, function: Callable[..., Any], declared: _Declared) -> Any:
+    return function(_partitions(declared, *blocks))
 
 
-def _partitions(
-    reduced: int, declared: np.dtype, weighted: bool, values: Any, *operands: Any
-) -> list[Partition]:
+def _partitions(declared: _Declared, values: Any, *operands: Any) -> list[Partition]:
     """Check what could not be checked before the chunk was read."""
     if not isinstance(values, np.ma.MaskedArray):
         values = np.asarray(values)
-    if values.size and not np.can_cast(values.dtype, declared, "safe"):
+    if values.size and not np.can_cast(values.dtype, declared.dtype, "safe"):
         raise InputError(
-            f"A chunk has dtype {values.dtype}, but the array declares {declared}. Correct its dtype."
+            f"A chunk has dtype {values.dtype}, but the array declares {declared.dtype}. Correct its dtype."
         )
-    for operand in operands:
-        if any(size not in (1, full) for size, full in zip(operand.shape, values.shape, strict=True)):
-            raise InputError(f"A chunk has shape {values.shape}, but its weights or labels {operand.shape}.")
+    for operand, constant in zip(operands, declared.constant, strict=True):
+        if operand.shape != tuple(1 if c else size for c, size in zip(constant, values.shape, strict=True)):
+            raise InputError(
+                f"A chunk has shape {values.shape}, but its weights or labels {operand.shape}. "
+                "Select the same elements from both."
+            )
     weights = None
-    if weighted:
+    if declared.weighted:
         check_weights(operands[0])
         weights = np.asarray(operands[0])
-    return [Partition(values, reduced, weights, codes) for codes in operands[weighted:] or (None,)]
+    layers = operands[declared.weighted :] or (None,)
+    return [Partition(values, declared.reduced, weights, codes) for codes in layers]

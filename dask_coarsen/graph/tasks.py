@@ -1,5 +1,6 @@
 """The only module that builds a Dask graph by hand."""
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Mapping
@@ -11,6 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
 
+from dask_coarsen.errors import InputError
 from dask_coarsen.plan import Chunks
 
 Index = tuple[int, ...]
@@ -31,6 +33,11 @@ class Graph:
     """Tasks on top of the Dask arrays that they `use`. `token` tells them from those of any other computation."""
 
     def __init__(self, token: str) -> None:
+        if dask.config.get("array.query-planning", None):
+            raise InputError(
+                "Dask's experimental array query planning is not supported. Set `array.query-planning` to "
+                "False in Dask's config before importing dask.array."
+            )
         self.token = token
         self._tasks: dict[Any, GraphNode] = {}
         self._arrays: list[Any] = []
@@ -61,7 +68,10 @@ class Graph:
 
         With the same tasks in both passes, Dask would hold every chunk from the first to the second.
         `dask.graph_manipulation.bind` is meant for this, but does not follow the references of `Task` objects.
+        A peer-to-peer shuffle keeps state on the cluster under its own name, so what needs one is not copied.
         """
+        if any("shuffle-barrier" in str(key) for key in array.__dask_graph__()):
+            return functools.partial(block, self.use(array))
         with dask.config.set({"optimization.fuse.active": True}):
             nodes = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
         gate = self.add("await-brackets", (), _first, None, after)

@@ -115,6 +115,10 @@ def _is_time(labels: xr.DataArray) -> bool:
 def pairs(obj: Any, by: Any, dims: tuple[Hashable, ...] | None) -> list[tuple[xr.DataArray, Grouper]]:
     """The labels and the Grouper of each factor, however `by` spells them."""
     if isinstance(by, Mapping):
+        if wrong := [value for value in by.values() if not isinstance(value, Grouper)]:
+            raise InputError(
+                f"The values of `by` must be xarray Groupers, as in {{'time': TimeResampler('MS')}}, not {wrong[0]!r}."
+            )
         return [pair for item in by.items() for pair in pairs(obj, item, dims)]
     if isinstance(by, tuple) and len(by) == 2 and isinstance(by[1], Grouper):
         return [(by[0] if isinstance(by[0], xr.DataArray) else lookup(obj, by[0]), by[1])]
@@ -163,6 +167,8 @@ def _factorize(obj: Any, labels: xr.DataArray, grouper: Grouper) -> tuple[Factor
         encoded = copy.deepcopy(grouper).factorize(labels)  # Groupers hold state.
     except (TypeError, ValueError) as error:
         raise InputError(f"Cannot group by {labels.name!r}: {printable(error)}") from error
+    if not len(encoded.full_index) or not encoded.full_index.is_unique:
+        raise InputError(f"The groups of {labels.name!r} must be one or more, and each be listed once.")
     (name,) = encoded.unique_coord.dims
     codes = encoded.codes.variable.to_base_variable().astype(np.int32)
     extra = [dim for dim in codes.dims if dim not in labels.dims]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_coarsen.arguments import check_weights
+from dask_coarsen.arguments import check_plain, check_weights
 from dask_coarsen.errors import InputError
 from dask_coarsen.graph import Problem
-from dask_coarsen.labelled.groups import Groups, check_aligned, lookup
+from dask_coarsen.labelled.groups import Factor, Groups, check_aligned, lookup
 from dask_coarsen.plan import Layout, Spans
 from dask_coarsen.text import unknown
 
@@ -45,6 +45,11 @@ class Scope:
         return cls(dims, groups, None if weights is None else _weights(obj, weights))
 
     @property
+    def factors(self) -> tuple[Factor, ...]:
+        """The ways of grouping, if any."""
+        return self.groups.factors if self.groups else ()
+
+    @property
     def group_count(self) -> int:
         """How many groups there are, or 1."""
         return math.prod(self.groups.shape) if self.groups else 1
@@ -53,6 +58,14 @@ class Scope:
         """The same scope, with all its groups, for a part of the data."""
         weights = None if self.weights is None else self.weights.isel(indexers, missing_dims="ignore")
         return replace(self, groups=self.groups and self.groups.isel(indexers), weights=weights)
+
+    def for_variable(self, variable: xr.Variable) -> "Scope":
+        """The same scope, but with no groups if the variable lies along none of the labels' dimensions."""
+        return (
+            replace(self, groups=None)
+            if self.groups and set(self.groups.dims).isdisjoint(variable.dims)
+            else self
+        )
 
     def split(self, dims: Iterable[Hashable]) -> tuple[tuple[Hashable, ...], tuple[Hashable, ...]]:
         """The reduced and the kept among `dims`. A dimension that alone has labels comes first."""
@@ -77,16 +90,17 @@ class Scope:
                     f"The {what} vary along {lacking}, which {name!r} lacks. Leave that variable out."
                 )
             data = array.transpose(*reduced, *kept, missing_dims="ignore").data
+            check_plain(data, what)
             index = [slice(None) if dim in array.dims else None for dim in (*reduced, *kept)]
             index = index if reduced else [None, *index]
             return data[tuple(index)] if None in index else data
 
         weights = self.weights
-        if (
-            weights is not None
-        ):  # Repeating a value along a reduced dimension that it lacks adds its weights up.
+        if weights is not None:
+            # Repeating a value along a reduced dimension that it lacks adds its weights up.
             spare = [dim for dim in weights.dims if dim in self.dims and dim not in variable.dims]
-            weights = line_up(weights.sum(spare, skipna=False) if spare else weights, "weights")
+            weights = weights.astype(float).sum(spare, skipna=False) if spare else weights
+            weights = line_up(weights, "weights")
         codes = tuple(line_up(layer, "labels") for layer in (self.groups.codes if self.groups else ()))
         values = line_up(variable.to_base_variable(), "values")
         return Problem(values, max(len(reduced), 1), weights, codes, self.group_count, self._spans())

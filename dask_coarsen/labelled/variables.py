@@ -8,7 +8,7 @@ from dask_coarsen.arguments import check_dtype
 from dask_coarsen.errors import InputError
 
 
-def _auxiliaries(dataset: xr.Dataset) -> set[Hashable]:
+def auxiliaries(dataset: xr.Dataset) -> set[Hashable]:
     """The bounds of coordinates, and grid mappings."""
     names: set[Hashable] = set()
     for name, variable in dataset.variables.items():
@@ -27,7 +27,7 @@ def sort_variables(dataset: xr.Dataset, dims: tuple[Hashable, ...]) -> tuple[lis
 
     The rest are left out: text, and the bounds of a reduced coordinate.
     """
-    auxiliary = _auxiliaries(dataset)
+    auxiliary = auxiliaries(dataset)
     along = [
         name for name, array in dataset.data_vars.items() if set(array.dims) & set(dims) or not array.dims
     ]

@@ -75,6 +75,62 @@ def test_dataset(q, dim):
     assert bare.attrs == bare.tas.attrs == {}
 
 
+@pytest.mark.parametrize("q", [0.9, [0.9, 0.1]])
+@pytest.mark.parametrize(
+    ("by", "dim"), [("time.year", None), ("time.year", ...), ("region", None), (["time.year", "phase"], None)]
+)
+def test_variables_that_lack_the_labels_are_shared_by_all_groups(q, by, dim):
+    tas = cube()
+    dataset = xr.Dataset(
+        {"orog": tas.isel(time=0, drop=True), "tas": tas, "co2": tas[0, :, 0].variable, "g": 9.8}
+    )
+    ours = dataset.chunk(time=300).assign_coords(dataset.coords).dcoarsen.quantile(q, dim, by=by, epsilon=0)
+    assert_same(ours, dataset.groupby(by).quantile(q, dim))
+
+
+def test_labels_may_be_a_data_variable():
+    dataset = cube().to_dataset().reset_coords("region")
+    expected = dataset.set_coords("region").groupby("region").quantile(0.9)
+    assert_same(dataset.dcoarsen.quantile(0.9, by="region"), expected)
+
+
+def test_text_and_bounds_are_left_out_and_grid_mappings_pass():
+    tas = cube()
+    dataset = xr.Dataset(
+        {
+            "tas": tas,
+            "note": ("time", tas.phase.values),
+            "time_bnds": (("time", "nv"), np.c_[tas.time, tas.time]),
+            "lat_bnds": (("lat", "nv"), np.c_[tas.lat - 15, tas.lat + 15]),
+            "crs": ((), 0, {"grid_mapping_name": "latitude_longitude"}),
+        }
+    )
+    for by in (None, "time.year"):
+        result = dataset.dcoarsen.quantile([0.1, 0.9], "time", by=by)
+        assert list(result) == ["tas", "lat_bnds", "crs"]
+        assert all(result[name].variable.identical(dataset[name].variable) for name in ("lat_bnds", "crs"))
+
+
+def test_quantiles_of_quantiles():
+    levels = cube().quantile([0.1, 0.5, 0.9], "time")
+    assert_same(levels.dcoarsen.median("lat"), levels.median("lat"))
+    assert_same(levels[0].dcoarsen.median("lat"), levels[0].median("lat"))
+    assert_same(levels.dcoarsen.quantile(0.3, "quantile"), levels.quantile(0.3, "quantile"))
+
+
+def test_a_stacked_dimension_is_kept():
+    data = cube().stack(cell=["lat", "lon"])
+    assert_same(data.chunk(time=300).dcoarsen.quantile(0.9, "time", epsilon=0), data.quantile(0.9, "time"))
+
+
+def test_the_names_of_bounds():
+    result = cube().rename(None).dcoarsen.quantile_bounds([0.9], "time")
+    assert list(result) == ["value", "value_lower", "value_upper", "value_rank_error", "value_count"]
+    assert (result.value_lower.units, result.value_count.dims) == ("K", ("lat", "lon"))
+    with pytest.raises(ValueError, match="two variables named 'tas_count'"):
+        xr.Dataset({"tas": cube(), "tas_count": cube()}).dcoarsen.quantile_bounds(0.9)
+
+
 def test_median_and_skipna():
     tas = cube().astype("f8")
     assert_same(tas.chunk(time=300).dcoarsen.median("time", epsilon=0), tas.median("time"))
@@ -96,6 +152,11 @@ GROUPINGS = {
     "overlapping seasons": {"time": SeasonGrouper(["DJFM", "MAMJ", "JJAS", "SOND"])},
     "each season": {"time": SeasonResampler(["DJF", "MAM", "JJA", "SON"])},
     "given labels": {"region": UniqueGrouper(labels=[5, 1])},
+    "a dimension": "lon",
+    "an array": cube().lat > 20,
+    "an array with holes": cube().region.where(cube().region > 1).T,
+    "named bins": {"region": BinGrouper(2, labels=["low", "high"])},
+    "some seasons": {"time": SeasonGrouper(["JJAS", "DJF"])},
 }
 
 
