@@ -14,6 +14,7 @@ import dask_coarsen as dc
 from benchmarks import paper
 from dask_coarsen import classic
 from dask_coarsen.errors import DtypeError
+from tests.oracle import refusing_to_compute
 
 STEPS = 40
 LEVELS = np.arange(STEPS + 1) / STEPS
@@ -134,7 +135,6 @@ def test_sides_differ_on_a_step_and_levels_keep_their_shape_and_order():
     levels = [[0.5, 1], [0, 0.5]]
     assert classic.quantile(x, levels, 2).value.tolist() == [[4, 14], [2, 4]]
     assert classic.quantile(x, levels, 2, side="right").value.tolist() == [[12, 14], [2, 12]]
-    assert classic.quantile(x, [], 2).value.shape == (0,)
 
 
 def lazy_inputs():
@@ -166,17 +166,13 @@ def every_call(x, a, b):
     ]
 
 
-def refuse_to_compute(*args, **kwargs):
-    raise AssertionError("computed while building the graph")
-
-
 @pytest.mark.parametrize("name", lazy_inputs())
 def test_each_chunk_is_a_partition(name):
     x = lazy_inputs()[name]
     chunks = [np.ma.compressed(chunk) for chunk in dask.compute(*x.to_delayed().ravel())]
     parts = [chunk[~np.isnan(chunk)] for chunk in chunks]
     a, b = valid_sorted(parts)[[10, -10]]
-    with dask.config.set(scheduler=refuse_to_compute):
+    with refusing_to_compute():
         lazy = every_call(xr.DataArray(x) if name == "NaN" else x, a, b)
     for array, got, expected in zip(lazy, dask.compute(*lazy), every_call(parts, a, b), strict=True):
         np.testing.assert_array_equal(got, expected, strict=True)
@@ -238,7 +234,7 @@ def test_degree_of_separation():
 @pytest.mark.parametrize("lazy_data", [False, True])
 def test_degree_of_separation_takes_lazy_ends(lazy_data):
     x = da.arange(1, 101, chunks=50)
-    with dask.config.set(scheduler=refuse_to_compute):
+    with refusing_to_compute():
         value = classic.quantile(x, [0, 1], 10).value  # 10 and 90
         loss = dc.degree_of_separation(x if lazy_data else np.arange(1, 101), value, x.max())
     assert list(loss.compute()) == [0.89, 0.09]
@@ -253,6 +249,7 @@ X = da.arange(100, chunks=50)
         (lambda: classic.quantile(X, 95, 5), "0.95"),
         (lambda: classic.quantile(X, [0.5, np.nan], 5), "nan"),
         (lambda: classic.left_quantile(X, -0.1), "-0.1"),
+        (lambda: classic.quantile(X, [], 5), "No level"),
         (lambda: classic.right_quantile(X, "half"), "half"),
         (lambda: classic.quantile(X, 0.5, 0), "d must be an integer"),
         (lambda: classic.coarsen(X, 2.5), "d must be an integer"),
@@ -273,7 +270,7 @@ X = da.arange(100, chunks=50)
     ],
 )
 def test_bad_input_fails_before_any_read(call, message):
-    with dask.config.set(scheduler=refuse_to_compute), pytest.raises(dc.InputError, match=message):
+    with refusing_to_compute(), pytest.raises(dc.InputError, match=message):
         call()
 
 

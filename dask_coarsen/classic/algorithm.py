@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dask_coarsen.arguments import check_levels
 from dask_coarsen.classic.bounds import bound, whole
 from dask_coarsen.classic.partitions import Partitions
 from dask_coarsen.errors import InputError
@@ -59,7 +60,7 @@ def quantile(x: Any, p: ArrayLike, d: int, *, side: Literal["left", "right"] = "
     >>> value, round(float(epsilon), 4)
     (array([4990, 9000]), 0.005)
     """
-    levels, d = _levels(p), whole("d", d, 1)
+    levels, d = check_levels(p), whole("d", d, 1)
     if side not in list(_SIDES):
         raise InputError(unknown("side", side, _SIDES))
     partitions = Partitions.of(x)
@@ -142,7 +143,7 @@ def _no_value(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def _exact(x: Any, p: ArrayLike, side: str) -> Any:
-    levels, partitions = _levels(p), Partitions.of(x)
+    levels, partitions = check_levels(p), Partitions.of(x)
     outputs = [(levels.shape, partitions.dtype)]
     return partitions.finish(_select_from_all, partitions.map(np.ravel), levels, side, outputs=outputs)[0]
 
@@ -164,14 +165,3 @@ def _median(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 def _median_of_medians(medians: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray]:
     median = _median(np.concatenate(list(medians)), dtype)
     return (median.reshape(()) if median.size else _no_value((), dtype),)
-
-
-def _levels(p: ArrayLike) -> np.ndarray:
-    try:
-        levels = np.array(p, float)
-    except (TypeError, ValueError):
-        raise InputError(f"Levels must be numbers from 0 to 1, not {p!r}.") from None
-    for level in levels[~((levels >= 0) & (levels <= 1))]:
-        hint = f" Did you mean {level / 100:g}?" if 1 < level <= 100 else ""
-        raise InputError(f"Levels must be numbers from 0 to 1, not {level:g}.{hint}")
-    return levels
