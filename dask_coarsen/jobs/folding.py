@@ -13,7 +13,7 @@ from dask_coarsen.labelled.scope import Scope
 from dask_coarsen.plan import Layout, Plan
 from dask_coarsen.storage.generations import Generation, begin_draft
 from dask_coarsen.storage.places import Place
-from dask_coarsen.storage.tiles import read_tiles, write_tiles
+from dask_coarsen.storage.tiles import StoredGrid, Tiling, write_tiles
 
 
 def layout_of(scope: Scope, variable: xr.Variable, chunks: Chunks) -> Layout:
@@ -34,20 +34,16 @@ def put_aside(grid: TileGrid, home: Place | None) -> Facts:
         gather([grid.map("await", bool, token=None)])
         return {"grid": grid}
     begin_draft(home)
-    (stored,) = gather([write_tiles(grid, home, 0)])
-    return {"groups": dict(stored), "tiles": grid.chunks, "length": grid.length}
+    chunks = Tiling(grid.chunks, grid.length).joined(grid.epsilon).chunks
+    (stored,) = gather([write_tiles(grid.take(chunks=chunks), home, 0)])
+    return {"groups": dict(stored), "tiles": chunks, "length": grid.length}
 
 
 def continued(carried: Facts, problem: Problem, epsilon: float, memory: int) -> TileGrid:
     """The summary that was put aside, with `problem` folded onto it."""
-    onto = carried.get("grid") or read_tiles(
-        Generation(carried["home"]),
-        0,
-        carried["groups"],
-        chunks=tuple(map(tuple, carried["tiles"])),
-        length=carried["length"],
-        encoding=problem.encoding,
-        weighted=problem.weighted,
-        epsilon=epsilon,
-    )
+    onto = carried.get("grid")
+    if onto is None:
+        tiling = Tiling(tuple(map(tuple, carried["tiles"])), carried["length"])
+        settings = (problem.encoding, problem.weighted, epsilon)
+        onto = StoredGrid(Generation(carried["home"]), 0, carried["groups"], tiling, *settings).read()
     return graph.summarize(problem, epsilon, memory, onto)

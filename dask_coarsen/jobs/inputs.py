@@ -48,7 +48,8 @@ class Inputs:
         cls, source: Source, request: Request, *, also: Iterable[str] = (), along: Iterable[str] = ()
     ) -> "Inputs":
         """`also` names more labels or weights that may be needed. Chosen variables must lie `along` these too."""
-        _check_min_value(request)
+        if request.min_value is not None and not math.isfinite(request.min_value):
+            raise InputError(f"--min-value is {request.min_value}. Give a finite number, or leave it out.")
         for selection in request.selections:
             source = source.isel({selection.dim: locate(source.layout, selection)})
         layout = source.layout
@@ -68,7 +69,6 @@ class Inputs:
             if request.min_value is not None and layout[name].dtype.kind in "mM":
                 raise InputError(f"--min-value is a number, but {printable(name)} holds times.")
         source = source.select(dict.fromkeys([*names, *operands]))
-        layout = layout.drop_dims([dim for dim in layout.dims if dim not in source.layout.dims])
         return cls(source, layout, request.dims or used, list(request.by) or None, weights, left_out)
 
     @property
@@ -110,15 +110,6 @@ class Inputs:
             reasons = "; ".join(f"{name} ({reason})" for name, reason in self.left_out.items())
             logger.info("Left out: %s.", printable(reasons))
         self.source.check_absent(strict=strict)
-
-
-def _check_min_value(request: Request) -> None:
-    if request.min_value is None:
-        return
-    if math.isnan(request.min_value):
-        raise InputError("--min-value is NaN, which no value reaches. Give a number.")
-    if not request.skipna:
-        raise InputError("--min-value treats smaller values as missing, so it cannot go with --no-skipna.")
 
 
 def _check_dates(layout: xr.Dataset, by: Iterable[str]) -> None:

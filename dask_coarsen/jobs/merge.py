@@ -1,16 +1,32 @@
 """Merge stored summaries into one."""
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Hashable, Sequence
+
+from dask.array.core import normalize_chunks
 
 from dask_coarsen.errors import InputError
-from dask_coarsen.jobs.running import Progress, fingerprint, watching
+from dask_coarsen.graph import TileGrid
+from dask_coarsen.io import Audit
+from dask_coarsen.jobs.running import Facts, Progress, fingerprint
+from dask_coarsen.jobs.segments import Chunks, Division, Segment
+from dask_coarsen.jobs.storing import store_summary
+from dask_coarsen.labelled.addition import carried_over
 from dask_coarsen.labelled.coverage import MismatchError, OverlapError
-from dask_coarsen.labelled.summary import Summary
+from dask_coarsen.labelled.header import Header
+from dask_coarsen.labelled.matching import merged
+from dask_coarsen.plan import Plan
 from dask_coarsen.storage.generations import check_free
 from dask_coarsen.storage.outputs import check_apart
 from dask_coarsen.storage.places import PathLike, Place, StorageOptions
-from dask_coarsen.storage.summaries import read_summary, write_summary
-from dask_coarsen.storage.workspace import resolve, workspace
+from dask_coarsen.storage.summaries import Stored, read_summary
+from dask_coarsen.storage.tiles import Tiling
+from dask_coarsen.storage.workspace import Workspace, resolve, workspace
+
+_TASKS_PER_TILE = (
+    8  # For each summary: to load, crop, widen, regroup, align and merge it, and to store the whole.
+)
 
 
 def run_merge(
@@ -32,25 +48,65 @@ def run_merge(
     with workspace(target) as work:
         check_free(target, overwrite=overwrite)
         stored = [read_summary(place, pin=place != target) for place in places]
-        merged = stored[0].summary()
-        for place, one in zip(places[1:], stored[1:], strict=True):
-            try:
-                merged = _merged(merged, one.summary(), allow_overlap)
-            except (MismatchError, OverlapError) as error:
-                earlier = places[0] if place is places[1] else "the summaries before it"
-                raise type(error)(f"Cannot merge {place} with {earlier}. {error}") from None
-        with watching(progress):
-            write_summary(merged, work, fingerprint([one.checksum for one in stored], allow_overlap))
+        stored = [_named_like(one, stored[0].header) for one in stored]
+        _store(stored, _header(places, stored, allow_overlap), allow_overlap, work, progress)
 
 
-def _merged(ours: Summary, theirs: Summary, allow_overlap: bool) -> Summary:
-    merged = ours.merge(theirs, allow_overlap=allow_overlap)
-    dim = merged._header.append_dim
-    if not allow_overlap and (
-        dim is None or not all(one._header.reduced[dim].known for one in (ours, theirs))
-    ):
-        raise OverlapError(
-            "They have no time coordinate, so whether they hold the same data cannot be told. "
-            "If they do not, pass --allow-overlap."
+def _named_like(stored: Stored, first: Header) -> Stored:
+    header = stored.header.named_like(first)
+    return stored._replace(
+        header=header, grids=dict(zip(header.variables, stored.grids.values(), strict=True))
+    )
+
+
+def _header(places: Sequence[Place], stored: Sequence[Stored], allow_overlap: bool) -> Header:
+    """The header of them all, or an error that names the summary which does not fit."""
+    header = stored[0].header
+    for number, (place, one) in enumerate(zip(places[1:], stored[1:], strict=True)):
+        try:
+            ours, header = header, merged(header, one.header, allow_overlap=allow_overlap)
+            dim = header.append_dim
+            if not allow_overlap and (
+                dim is None or not all(h.reduced[dim].known for h in (ours, one.header))
+            ):
+                raise OverlapError(
+                    "They have no time coordinate, so whether they hold the same data cannot be told. "
+                    "If they do not, pass --allow-overlap."
+                )
+        except (MismatchError, OverlapError) as error:
+            earlier = "the summaries before it" if number else places[0]
+            raise type(error)(f"Cannot merge {place} with {earlier}. {error}") from None
+    return header
+
+
+def _store(
+    stored: Sequence[Stored], header: Header, allow_overlap: bool, work: Workspace, progress: Progress | None
+) -> None:
+    def sources(name: Hashable) -> Sequence[Stored]:
+        return stored if header.grows(name) or allow_overlap else stored[:1]
+
+    def tiling(name: Hashable) -> Tiling:
+        """The finest tiles of cells among the summaries, and as many groups in a tile as any has."""
+        own = [one.grids[name].tiling for one in sources(name)]
+        cells = max((one.chunks[:-1] for one in own), key=lambda chunks: math.prod(map(len, chunks)))
+        groups = normalize_chunks(max(max(*one.chunks[-1], 1) for one in own), header.shape(name)[-1:])
+        return Tiling((*cells, *groups), sum(one.length for one in own))
+
+    def describe(name: Hashable, chunks: Chunks) -> Plan:
+        tiles = math.prod(map(len, chunks.values())) * len(tilings[name].chunks[-1])
+        tasks = _TASKS_PER_TILE * tiles * len(sources(name))
+        return Plan("merge", 1, tasks, bytes_read=0, memory_per_task=0, summary_bytes=0, result_bytes=0)
+
+    def fold(name: Hashable, segment: Segment, carried: Facts | None, audit: Audit) -> TileGrid:
+        _, chunks = tilings[name].within([segment.cells.get(dim) for dim in header.kept(name)])
+        grids = (
+            carried_over(one.read(name, segment.cells), name, one.header, header) for one in sources(name)
         )
-    return merged
+        return functools.reduce(TileGrid.merge, (grid.take(chunks=chunks) for grid in grids))
+
+    tilings = {name: tiling(name) for name in header.variables}
+    tiles = {name: dict(zip(header.kept(name), one.chunks, strict=False)) for name, one in tilings.items()}
+    mark = fingerprint([one.checksum for one in stored], allow_overlap)
+    store_summary(
+        work, mark, header, tilings, Division.of(tiles, (), describe, can_fold=False), fold, progress
+    )

@@ -61,7 +61,7 @@ def run_quantile(
     The output appears whole or not at all. A job of several segments resumes where an earlier run stopped.
     """
     job = _Job.of(source, request)
-    job.division.check_runnable()
+    job.division.check_runnable(has_output=output is not None)
     with destination(output, source.paths, overwrite, storage_options) as work:
         job.inputs.announce(strict=request.strict)
         journal = None
@@ -94,10 +94,10 @@ class _Job:
         inputs, days = Inputs.of(source, request), None
         scope = Scope.resolve(inputs.layout, inputs.dims, inputs.by, inputs.weights)
         epsilon = EPSILON if request.epsilon is None else request.epsilon
-        levels, method, skipna, memory = list(request.levels), request.method, request.skipna, request.memory
-        options = quantiles.Options.check(scope, levels, epsilon, method, skipna, True, memory)
+        levels, method, memory = list(request.levels), request.method, request.memory
+        options = quantiles.Options.check(scope, levels, epsilon, method, True, True, memory)
         if request.doy_window is not None:
-            settings = {"method": method, "leap": "keep", "memory": memory, "skipna": skipna}
+            settings = {"method": method, "leap": "keep", "memory": memory, "skipna": True}
             days = doy.DoyOptions.check(
                 inputs.layout, levels, window=request.doy_window, dim=scope.dims[0], **settings
             )

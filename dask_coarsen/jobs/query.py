@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dask_coarsen.arguments import check_levels, check_method
@@ -12,15 +13,16 @@ from dask_coarsen.io import Audit, as_cf
 from dask_coarsen.jobs.request import Selection
 from dask_coarsen.jobs.results import assemble, deliver, destination, keep_result
 from dask_coarsen.jobs.running import Facts, Progress, fingerprint, run_segments
-from dask_coarsen.jobs.segments import Chunks, Division, Segment
+from dask_coarsen.jobs.segments import Box, Chunks, Division, Segment
 from dask_coarsen.jobs.selecting import locate
 from dask_coarsen.labelled.header import Header
+from dask_coarsen.labelled.subset import all_sizes, positions, select_header
 from dask_coarsen.labelled.summary import Summary
 from dask_coarsen.plan import Plan
 from dask_coarsen.plan.memory import result_per_cell
 from dask_coarsen.storage.generations import SupersededError
 from dask_coarsen.storage.places import PathLike, Place, StorageOptions
-from dask_coarsen.storage.summaries import read_summary
+from dask_coarsen.storage.summaries import Stored, read_summary
 from dask_coarsen.storage.workspace import Workspace
 
 logger = logging.getLogger(__name__)
@@ -46,11 +48,10 @@ def run_query(
 
     def attempt(work: Workspace | None) -> xr.Dataset | None:
         stored = read_summary(place)
-        chosen = stored.summary()[list(dict.fromkeys(variables)) or list(stored.grids)]
-        for selection in selections:
-            chosen = chosen.isel({selection.dim: locate(_positions(chosen, selection), selection)})
+        stored = stored.only(list(dict.fromkeys(variables)) or list(stored.grids))
         mark = fingerprint(stored.checksum, asked, variables, method, selections)
-        return deliver(_answer(chosen, asked, method, work, mark, progress), work, overwrite)
+        result = _answer(stored, _window(stored.header, selections), asked, method, work, mark, progress)
+        return deliver(result, work, overwrite)
 
     with destination(output, [place.location], overwrite, storage_options) as work:
         for _ in range(_ATTEMPTS - 1):
@@ -61,42 +62,80 @@ def run_query(
         return attempt(work)
 
 
-def _positions(summary: Summary, selection: Selection) -> xr.Dataset:
-    """The labels of cells and groups, with positions for the dimensions that have none."""
-    summary.isel({selection.dim: slice(None)})  # Refuses a reduced dimension, and says so.
-    labelled = summary._header.labelled()
-    return labelled.assign_coords(
-        {dim: range(n) for dim, n in summary.sizes.items() if dim not in labelled.coords}
+def _window(header: Header, selections: Sequence[Selection]) -> Box:
+    """The stretch of each dimension of cells or groups that the selections leave."""
+    sizes = all_sizes(header)
+    labelled = header.labelled()
+    labelled = labelled.assign_coords(
+        {dim: range(n) for dim, n in sizes.items() if dim not in labelled.coords}
     )
+    window = {dim: slice(0, size) for dim, size in sizes.items()}
+    for selection in selections:
+        positions(header, "isel", {selection.dim: slice(None)})  # Refuses a reduced dimension, and says so.
+        window = _inside(window, {selection.dim: locate(labelled.isel(window), selection)})
+    return window
+
+
+def _inside(window: Box, box: Box) -> Box:
+    """The part of `window` that `box`, which counts from its corner, names."""
+    shifted = {
+        dim: slice(window[dim].start + at.start, window[dim].start + at.stop) for dim, at in box.items()
+    }
+    return window | shifted
+
+
+def _part(stored: Stored, window: Box) -> Summary:
+    """The summary of a window, whose graph holds no other tiles."""
+    header = stored.header
+    cells = {dim: np.arange(at.start, at.stop) for dim, at in window.items() if dim in header.sizes}
+    grids = {name: stored.read(name, window) for name in stored.grids}
+    groups = {factor.name: window[factor.name] for factor in header.factors}
+    return Summary(select_header(header, cells), grids, lazy=True).isel(groups)
 
 
 def _answer(
-    summary: Summary,
+    stored: Stored,
+    window: Box,
     levels: list[float],
     method: str | None,
     work: Workspace | None,
     mark: str,
     progress: Progress | None,
 ) -> xr.Dataset:
-    header, grids = summary._header, summary._grids
+    header = stored.header
     method = check_method(method, header.weights is not None)
+    groups = math.prod(window[factor.name].stop - window[factor.name].start for factor in header.factors)
 
     def describe(name: Hashable, chunks: Chunks) -> Plan:
-        groups = grids[name].chunks[-1]
-        tasks = _TASKS_PER_TILE * math.prod(map(len, chunks.values())) * len(groups)
-        size = math.prod(map(sum, chunks.values())) * result_per_cell(sum(groups), len(levels))
+        tasks = (
+            _TASKS_PER_TILE * math.prod(map(len, chunks.values())) * len(stored.grids[name].tiling.chunks[-1])
+        )
+        size = math.prod(map(sum, chunks.values())) * result_per_cell(groups, len(levels))
         return Plan("query", 1, tasks, bytes_read=0, memory_per_task=0, summary_bytes=0, result_bytes=size)
 
     def step(segment: Segment, home: Place | None, carried: Facts | None, audit: Audit) -> Facts:
-        part = summary[list(segment.names)].isel(segment.cells)
+        part = _part(stored.only(segment.names), _inside(window, segment.cells))
         return keep_result(part.quantile_bounds(levels, method=method), home)
 
-    tiles = {name: dict(zip(header.kept(name), grid.chunks, strict=False)) for name, grid in grids.items()}
+    tiles = {
+        name: {
+            dim: _cropped(sizes, window[dim])
+            for dim, sizes in zip(header.kept(name), grid.tiling.chunks, strict=False)
+        }
+        for name, grid in stored.grids.items()
+    }
     division = Division.of(tiles, (), describe, can_fold=False)
+    division.check_runnable(has_output=work is not None)
     journal = work.journal(mark) if work and len(division) > 1 else None
     ends, _ = run_segments(division, step, journal, progress)
-    result = assemble(ends, header.cells).drop_attrs(deep=False)
-    return as_cf(result, header.cells, method=method, epsilon=header.epsilon, **_provenance(header))
+    cells = header.cells.isel({dim: window[dim] for dim in header.sizes}, missing_dims="ignore")
+    result = assemble(ends, cells).drop_attrs(deep=False)
+    return as_cf(result, cells, method=method, epsilon=header.epsilon, **_provenance(header))
+
+
+def _cropped(sizes: tuple[int, ...], part: slice) -> tuple[int, ...]:
+    inside = np.diff(np.cumsum([0, *sizes]).clip(part.start, part.stop))
+    return tuple(inside[inside > 0].tolist()) or (0,)
 
 
 def _provenance(header: Header) -> dict[str, Any]:

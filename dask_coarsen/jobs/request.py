@@ -27,8 +27,8 @@ class Selection:
 class Request:
     """One question to a dataset. What is left out takes its default, or comes from the summary.
 
-    >>> Request(variables=("pr",), dims=("time",), levels=(0.95,), min_value=1).skipna
-    True
+    >>> Request(variables=("pr",), dims=("time",), levels=(0.95,), min_value=1).strict
+    False
     """
 
     variables: tuple[str, ...] = ()
@@ -42,5 +42,4 @@ class Request:
     selections: tuple[Selection, ...] = ()
     min_value: float | None = None
     memory: str | int | None = None
-    skipna: bool = True
     strict: bool = False

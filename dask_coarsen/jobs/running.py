@@ -36,11 +36,6 @@ class Progress(Protocol):
         """Entered while segment `index` of `total` computes. An earlier run finished the first `resumed`."""
 
 
-def watching(progress: Progress | None, index: int = 0, total: int = 1, resumed: int = 0) -> Any:
-    """The context in which a segment computes."""
-    return contextlib.nullcontext() if progress is None else progress.segment(index, total, resumed)
-
-
 def current_client() -> Any:
     """The `distributed` client, if one is Dask's scheduler now."""
     distributed = sys.modules.get("distributed")
@@ -79,7 +74,10 @@ def run_segments(
             facts = journal.recall(index) or {}
         else:
             carried = None if segment.is_first else facts | {"home": journal and journal.segment(index - 1)}
-            with Audit(current_client()) as audit, watching(progress, index, len(division), resumed):
+            watching = (
+                progress.segment(index, len(division), resumed) if progress else contextlib.nullcontext()
+            )
+            with Audit(current_client()) as audit, watching:
                 facts = step(segment, home(index, segment), carried, audit)
             facts["findings"] = audit.findings
             if journal:

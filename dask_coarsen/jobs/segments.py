@@ -12,16 +12,25 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import dask.config
+from dask.utils import format_bytes
 
 from dask_coarsen.errors import InputError
 from dask_coarsen.plan import Plan
 from dask_coarsen.plan.report import TASKS_PER_GRAPH
 
 _LARGEST_RESULT = 2**28  # Bytes of one segment's result, which passes through the client.
+_MOST_PASSING = 2**33  # The same, where the cells of one chunk give more and cannot be cut.
+_MOST_PRINTED = 2**31
+_MOST_WRITTEN = 2**44
 _UNRUNNABLE = 20 * TASKS_PER_GRAPH
 _TOO_LONG = (
     "One segment takes {:,} tasks, because exact and day-of-year jobs cannot be cut along the dimensions that "
     "they reduce. Use an epsilon above 0, a shorter selection, or larger chunks."
+)
+_TOO_LARGE_TO_PRINT = "The result takes {}, too much to print. Write it with -o."
+_CARRIED = (
+    "Segments hand {} of summaries on to the next, which is more than the job reads. Raise memory or "
+    "coarsen.segment-tasks, or use chunks with more steps and fewer cells."
 )
 
 Chunks = Mapping[Hashable, tuple[int, ...]]
@@ -52,9 +61,20 @@ class Cut:
         chunks, span = self.chunks[dim], self.span[dim]
         return (chunks[start : start + span] for start in range(0, len(chunks), span))
 
+    def _tally(self, dim: Hashable) -> Counter[tuple[int, ...]]:
+        """How often each piece occurs. Where all chunks but the two outer ones are equal, it takes no loop."""
+        chunks, span, pieces = self.chunks[dim], self.span[dim], self.count([dim])
+        if pieces < 3 or chunks.count(chunks[1]) < len(chunks) - (chunks[0] != chunks[1]) - (
+            chunks[-1] != chunks[1]
+        ):
+            return Counter(self._pieces(dim))
+        tally = Counter([chunks[:span], chunks[(pieces - 1) * span :]])
+        tally[chunks[span : 2 * span]] += pieces - 2
+        return tally
+
     def count(self, dims: Sequence[Hashable]) -> int:
         """How many boxes `dims` are cut into."""
-        return math.prod(-(-len(self.chunks[dim]) // self.span[dim]) for dim in dims)
+        return math.prod(-(-len(self.chunks[dim]) // self.span[dim]) for dim in dims if dim in self.chunks)
 
     def boxes(self, dims: Sequence[Hashable]) -> Iterator[Box]:
         """The boxes that `dims` are cut into, in C order."""
@@ -64,7 +84,7 @@ class Cut:
 
     def kinds(self) -> Iterator[tuple[Chunks, int]]:
         """Each distinct chunking among the boxes, and how many boxes have it."""
-        tallies = (Counter(self._pieces(dim)).items() for dim in self.chunks)
+        tallies = (self._tally(dim).items() for dim in self.chunks)
         for kind in itertools.product(*tallies):
             chunks = {dim: pieces for dim, (pieces, _) in zip(self.chunks, kind, strict=True)}
             yield chunks, math.prod(times for _, times in kind)
@@ -118,8 +138,8 @@ class Division:
     reduced: tuple[Hashable, ...]
     cuts: dict[Hashable, Cut]
     plan: Plan
-    largest: int
-    """The tasks of the largest segment."""
+    largest: Plan
+    """The most tasks, and the largest result, of any one segment."""
 
     @classmethod
     def of(
@@ -131,30 +151,60 @@ class Division:
         can_fold: bool,
     ) -> "Division":
         """Divide variables with these `chunks`, along `reduced` dimensions only if their summaries `can_fold`."""
-        whole = Plan.combine([describe(name, sizes) for name, sizes in chunks.items()])
-        if whole.tasks <= task_limit() and whole.result_bytes <= _LARGEST_RESULT:
-            return cls(tuple(chunks), tuple(reduced), {}, whole, whole.tasks)
-        cuts = {
-            name: _cut(sizes, reduced, functools.partial(describe, name), can_fold)
-            for name, sizes in chunks.items()
-        }
-        kinds = [(describe(name, box), times) for name, cut in cuts.items() for box, times in cut.kinds()]
+        if sum(math.prod(map(len, sizes.values())) for sizes in chunks.values()) <= task_limit():
+            whole = Plan.combine([describe(name, sizes) for name, sizes in chunks.items()])
+            if whole.tasks <= task_limit() and whole.result_bytes <= _LARGEST_RESULT:
+                return cls(tuple(chunks), tuple(reduced), {}, whole, whole)
+        cuts, kinds, wholes = {}, [], []
+        for name, sizes in chunks.items():
+            own = functools.partial(describe, name)
+            cuts[name] = _cut(sizes, reduced, own, can_fold)
+            kinds += [(own(box), times) for box, times in cuts[name].kinds()]
+            wholes.append(_unsegmented(cuts[name], reduced, own))
+        whole = Plan.combine(wholes)
         parts = Plan.combine([replace(p, tasks=p.tasks * n, bytes_read=p.bytes_read * n) for p, n in kinds])
-        largest = max(plan.tasks for plan, _ in kinds)
-        uncut = (_TOO_LONG.format(largest),) if largest > max(task_limit(), TASKS_PER_GRAPH) else ()
+        largest = replace(
+            parts, tasks=max(p.tasks for p, _ in kinds), result_bytes=max(p.result_bytes for p, _ in kinds)
+        )
+        carried = sum(
+            p.summary_bytes * (cut.count(reduced) - 1) for p, cut in zip(wholes, cuts.values(), strict=True)
+        )
+        notes = {
+            _TOO_LONG.format(largest.tasks): largest.tasks > max(task_limit(), TASKS_PER_GRAPH),
+            _CARRIED.format(format_bytes(carried)): carried > parts.bytes_read,
+            _TOO_LARGE_TO_PRINT.format(format_bytes(whole.result_bytes)): whole.result_bytes > _MOST_PRINTED,
+        }
         plan = replace(
             parts,
             segments=sum(times for _, times in kinds),
             summary_bytes=whole.summary_bytes,
             result_bytes=whole.result_bytes,
-            notes=whole.notes + uncut,
+            notes=whole.notes + tuple(note for note, applies in notes.items() if applies),
         )
         return cls(tuple(chunks), tuple(reduced), cuts, plan, largest)
 
-    def check_runnable(self) -> None:
-        """Refuse a segment that could not be cut, and whose graph alone would fill the client's memory."""
-        if self.largest > max(task_limit(), _UNRUNNABLE):
-            raise InputError(_TOO_LONG.format(self.largest))
+    def check_runnable(self, *, has_output: bool) -> None:
+        """Refuse a job whose graph or result would fill the client's memory, or any disk."""
+        result, passing = self.plan.result_bytes, self.largest.result_bytes
+        if result > _MOST_WRITTEN:
+            raise InputError(
+                f"The result would take {format_bytes(result)}, over the limit of {format_bytes(_MOST_WRITTEN)}. "
+                "Ask for fewer levels or groups, reduce more dimensions, or select a part with --sel."
+            )
+        if not has_output and result > _MOST_PRINTED:
+            raise InputError(_TOO_LARGE_TO_PRINT.format(format_bytes(result)))
+        if passing > _MOST_PASSING:
+            raise InputError(
+                f"The result for the cells of one chunk would take {format_bytes(passing)} of this process's "
+                f"memory, over the limit of {format_bytes(_MOST_PASSING)}. Ask for fewer levels or groups, "
+                "select a part with --sel, or use smaller chunks."
+            )
+        if self.largest.tasks > max(task_limit(), _UNRUNNABLE):
+            raise InputError(_TOO_LONG.format(self.largest.tasks))
+
+    def edges(self, name: Hashable, dim: Hashable) -> set[int]:
+        """The positions along `dim` at which a box of a variable starts."""
+        return {box[dim].start for box in self.cuts[name].boxes([dim])} if self.cuts else set()
 
     def __len__(self) -> int:
         return self.plan.segments
@@ -167,6 +217,16 @@ class Division:
             for cells in cut.boxes([dim for dim in cut.chunks if dim not in self.reduced]):
                 for number, box in enumerate(cut.boxes(steps), 1):
                     yield Segment((name,), cells, box, number == 1, number == cut.count(steps))
+
+
+def _unsegmented(cut: Cut, reduced: Sequence[Hashable], describe: Callable[[Chunks], Plan]) -> Plan:
+    """The sizes of the whole summary and result: those of the first box of cells over all steps, scaled up."""
+    box = {dim: sizes if dim in reduced else sizes[: cut.span[dim]] for dim, sizes in cut.chunks.items()}
+    kept = [dim for dim in box if dim not in reduced]
+    some, cells = (math.prod(sum(chunks[dim]) for dim in kept) for chunks in (box, cut.chunks))
+    plan = describe(box)
+    summary, result = (size * cells // max(some, 1) for size in (plan.summary_bytes, plan.result_bytes))
+    return replace(plan, summary_bytes=summary, result_bytes=result)
 
 
 def _cut(

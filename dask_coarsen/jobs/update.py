@@ -1,25 +1,23 @@
 """Create a stored summary, or add to it what a source has that is new."""
 
 import logging
-import warnings
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from dask_coarsen import graph
 from dask_coarsen.arguments import EPSILON, check_epsilon, check_memory
-from dask_coarsen.errors import CoarsenWarning, InputError
+from dask_coarsen.errors import InputError
 from dask_coarsen.graph import TileGrid
-from dask_coarsen.graph.tiles import gather
 from dask_coarsen.io import Audit, Source
-from dask_coarsen.jobs.folding import continued, layout_of, put_aside, with_filter
+from dask_coarsen.jobs.folding import continued, layout_of, with_filter
 from dask_coarsen.jobs.inputs import Inputs
 from dask_coarsen.jobs.request import Request
-from dask_coarsen.jobs.running import Facts, Progress, fingerprint, run_segments
+from dask_coarsen.jobs.running import Facts, Progress, fingerprint
 from dask_coarsen.jobs.segments import Chunks, Division, Segment
+from dask_coarsen.jobs.storing import store_summary
 from dask_coarsen.labelled.addition import Addition, carried_over
 from dask_coarsen.labelled.coverage import Labels, MismatchError, time_dimension
 from dask_coarsen.labelled.header import Header
@@ -28,14 +26,12 @@ from dask_coarsen.plan import Layout, Plan, describe, schedule
 from dask_coarsen.storage.generations import read_pointer, tidy
 from dask_coarsen.storage.outputs import check_apart
 from dask_coarsen.storage.places import PathLike, Place, StorageOptions
-from dask_coarsen.storage.summaries import Stored, Tiling, drafting, publish_summary, read_summary
-from dask_coarsen.storage.tiles import write_tiles
+from dask_coarsen.storage.summaries import Stored, read_summary
+from dask_coarsen.storage.tiles import Tiling
 from dask_coarsen.storage.workspace import Workspace, resolve, workspace
 from dask_coarsen.text import printable
 
 logger = logging.getLogger(__name__)
-
-_FEW = 2  # Steps that may fall between held ones without a warning.
 
 
 @dataclass(frozen=True)
@@ -118,7 +114,7 @@ class _Update:
             append_dim=append_dim,
             min_value=request.min_value,
             epsilon=check_epsilon(EPSILON if request.epsilon is None else request.epsilon),
-            skipna=request.skipna,
+            skipna=True,
         )
         if not (header.coverage and header.coverage.known):
             logger.info("%s Later updates will need --allow-overlap.", _unrecognisable(header))
@@ -147,8 +143,6 @@ class _Update:
             return cls(request, inputs, addition.scope, header, old, offered, offered)
         if not addition.is_empty and dim in inputs.layout.dims:
             inputs = inputs.narrowed(dim, addition.new)
-        if not allow_overlap:
-            _warn_if_between(held.reduced[dim], labels.keys[addition.new], dim)
         return cls(
             request, inputs, addition.scope.isel(addition.indexers), header, old, offered, addition.new.size
         )
@@ -157,38 +151,38 @@ class _Update:
     def memory(self) -> int:
         return check_memory(self.request.memory)
 
-    def _chunks(self, name: Hashable) -> Chunks:
-        chunks = self.inputs.chunks(name)
-        return {dim: chunks.get(dim, (1,)) for dim in self.header.variables[name].dims}
+    @cached_property
+    def chunks(self) -> dict[Hashable, Chunks]:
+        """The chunks of each variable. A scalar time is one step."""
+        found = {name: self.inputs.chunks(name) for name in self.header.variables}
+        return {
+            name: {dim: found[name].get(dim, (1,)) for dim in subject.dims}
+            for name, subject in self.header.variables.items()
+        }
 
     def _layout(self, name: Hashable, chunks: Chunks) -> Layout:
         """For a part of the steps, with the summary as large as it will be at the end."""
-        whole = {dim: sum(sizes) for dim, sizes in self._chunks(name).items()}
+        whole = {dim: sum(sizes) for dim, sizes in self.chunks[name].items()}
         layout = layout_of(self.scope, self.header.stand_in(name, whole), chunks)
-        length = int(
-            np.prod([size for dim, size in whole.items() if dim in self.header.reduced], dtype=object)
+        length = math.prod(size for dim, size in whole.items() if dim in self.header.reduced)
+        return replace(
+            layout, held=(self.old.grids[name].tiling.length if self.old else 0) + length - layout.length
         )
-        return replace(layout, held=(self.old.grids[name].length if self.old else 0) + length - layout.length)
 
     def _describe(self, name: Hashable, chunks: Chunks) -> Plan:
         layout = self._layout(name, chunks)
         return with_filter(describe(layout, self.header.epsilon, self.memory, None), layout)
 
-    @cached_property
-    def tilings(self) -> dict[Hashable, Tiling]:
-        """The tiles of the summary to come. They lie within chunks, so each belongs to one box of cells."""
-        layouts = {name: self._layout(name, self._chunks(name)) for name in self.header.variables}
-        return {
-            name: Tiling(
-                schedule(layout, self.header.epsilon, self.memory, None).chunks, layout.held + layout.length
-            )
-            for name, layout in layouts.items()
-        }
+    def _tiling(self, name: Hashable) -> Tiling:
+        """The planner's tiles lie within chunks, so each belongs to one box of cells."""
+        layout = self._layout(name, self.chunks[name])
+        plan = schedule(layout, self.header.epsilon, self.memory, None)
+        return Tiling(plan.chunks, layout.held + layout.length)
 
     def run(self, work: Workspace, progress: Progress | None) -> None:
         header, inputs = self.header, self.inputs
         inputs.announce(strict=self.request.strict)
-        chunks = {name: self._chunks(name) for name in header.variables}
+        chunks = dict(self.chunks)
         for name in chunks:
             if self.old and not header.grows(name):  # Nothing is folded, so nothing is cut along its steps.
                 chunks[name] = {d: (sum(c),) if d in header.reduced else c for d, c in chunks[name].items()}
@@ -198,61 +192,28 @@ class _Update:
         mark = fingerprint(
             inputs.source.fingerprint(), asked, header.append_dim, steps, self.old and self.old.checksum
         )
-        with drafting(work, mark) as draft:
-            journal = draft.journal if len(division) > 1 else None
-            ends, _ = run_segments(division, self._run_segment, journal, progress, final=draft.place)
-            tiles = {name: checksum for _, _, facts in ends for name, checksum in facts["groups"].items()}
-            publish_summary(draft, header, self.tilings, tiles)
-
-    def _run_segment(
-        self, segment: Segment, home: Place | None, carried: Facts | None, audit: Audit
-    ) -> Facts:
-        assert home is not None
-        grids = {name: self._fold(name, segment, carried, audit) for name in segment.names}
-        if not segment.is_last:
-            return put_aside(*grids.values(), home)
-        tasks = []
-        for name, grid in grids.items():
-            corner, chunks = self._tiles(name, segment)
-            tasks.append(
-                write_tiles(grid.take(chunks=chunks), home, list(self.header.variables).index(name), corner)
-            )
-        return {"groups": dict(pair for pairs in gather(tasks) for pair in pairs)}
+        tilings = {name: self._tiling(name) for name in chunks}
+        store_summary(work, mark, header, tilings, division, self._fold, progress)
 
     def _fold(self, name: Hashable, segment: Segment, carried: Facts | None, audit: Audit) -> TileGrid:
         header, onto = self.header, None
         if self.old and not carried:
-            grid = self.old.grids[name]
-            cells = zip(header.kept(name), grid.shape, strict=False)
-            box = [np.arange(size)[segment.cells.get(dim, slice(None))] for dim, size in cells]
-            onto = carried_over(grid.take([*box, None]), name, self.old.header, header)
+            onto = carried_over(self.old.read(name, segment.cells), name, self.old.header, header)
             if not header.grows(name):
                 return onto
         box_read = {dim: part for dim, part in segment.box.items() if dim in self.inputs.layout.dims}
         variable = self.inputs.read([name], box_read, audit).variables[name]
         if lacking := [dim for dim in header.variables[name].dims if dim not in variable.dims]:
-            variable = variable.set_dims(
-                [*lacking, *variable.dims]
-            )  # A file of one step, with a scalar time.
+            variable = variable.set_dims([*lacking, *variable.dims])  # One step, with a scalar time.
         problem = self.scope.isel(segment.box).problem(header.conform(name, variable), name)
         if carried:
             return continued(carried, problem, header.epsilon, self.memory)
         return graph.summarize(problem, header.epsilon, self.memory, onto)
 
-    def _tiles(self, name: Hashable, segment: Segment) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
-        """The index of the first tile in the segment's cells, and the sizes of them all."""
-        corner, chunks = [], []
-        for dim, sizes in zip((*self.header.kept(name), None), self.tilings[name].chunks, strict=True):
-            edges, part = np.cumsum([0, *sizes]), segment.cells.get(dim)
-            first, stop = np.searchsorted(edges, [part.start, part.stop]) if part else (0, len(sizes))
-            corner.append(int(first))
-            chunks.append(sizes[first:stop])
-        return tuple(corner), tuple(chunks)
-
 
 def _steps(inputs: Inputs, header: Header) -> int:
     dims = header.reduced if header.append_dim is None else [header.append_dim]
-    return int(np.prod([inputs.layout.sizes.get(dim, 1) for dim in dims], dtype=object))
+    return math.prod(inputs.layout.sizes.get(dim, 1) for dim in dims)
 
 
 def _unrecognisable(header: Header) -> str:
@@ -271,7 +232,6 @@ def _check_agrees(header: Header, request: Request) -> None:
         "--dim": (request.dims and sorted(set(request.dims)), sorted(map(str, header.reduced))),
         "--epsilon": (request.epsilon, header.epsilon),
         "--min-value": (request.min_value, header.min_value),
-        "skipna": (None if request.skipna else False, header.skipna),
     }
     for flag, (given, held) in said.items():
         if given is not None and given != held:
@@ -279,17 +239,3 @@ def _check_agrees(header: Header, request: Request) -> None:
                 printable(f"The summary was made with {flag} {held}, and this update asks for {given}. ")
                 + "Leave the flag out, or make a separate summary."
             )
-
-
-def _warn_if_between(held: Labels, new: np.ndarray, dim: Hashable) -> None:
-    """The same days stamped at noon instead of midnight are other labels, and would be counted again."""
-    if held.kind == "text" or not new.size or not held.size:
-        return
-    edges = np.array(held.stretches()).ravel()
-    if (between := int((np.searchsorted(edges, new) % 2).sum())) > _FEW:
-        warnings.warn(
-            f"{between:,} new steps fall between neighbouring steps of {printable(dim)} that the summary holds. "
-            "They are added as new; if they are the same steps with other stamps, build the summary again.",
-            CoarsenWarning,
-            stacklevel=2,
-        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dask_coarsen import graph
-from dask_coarsen.errors import InputError
+from dask_coarsen.errors import CoarsenWarning, InputError
 from dask_coarsen.graph import TileGrid
 from dask_coarsen.graph.tiles import widened
 from dask_coarsen.labelled.coverage import Labels
@@ -19,6 +20,9 @@ from dask_coarsen.labelled.header import Header
 from dask_coarsen.labelled.matching import check_dims, check_variables, joined
 from dask_coarsen.labelled.recipe import Data
 from dask_coarsen.labelled.scope import Scope
+from dask_coarsen.text import printable
+
+_FEW = 2  # Steps that may fall between held ones without a warning.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +57,11 @@ class Addition:
         scope = replace(scope, groups=scope.groups and _renumbered(scope.groups, theirs, header))
         if append_dim is None:
             return cls(dataset, scope, header, None)
-        held = old.reduced[append_dim].holds(Labels.along(dataset, append_dim))
-        return cls(dataset, scope, header, np.flatnonzero(~held | allow_overlap))
+        held, offered = old.reduced[append_dim], Labels.along(dataset, append_dim)
+        new = np.flatnonzero(~held.holds(offered) | allow_overlap)
+        if not allow_overlap and offered.known:
+            _warn_if_between(held, offered.keys[new], append_dim)
+        return cls(dataset, scope, header, new)
 
     @property
     def is_empty(self) -> bool:
@@ -65,6 +72,20 @@ class Addition:
     def indexers(self) -> dict[Hashable, Any]:
         """What selects the new part of the data."""
         return {} if self.new is None else {self.header.append_dim: as_indexer(self.new)}
+
+
+def _warn_if_between(held: Labels, new: np.ndarray, dim: Hashable) -> None:
+    """The same days stamped at noon instead of midnight are other labels, and would be counted again."""
+    if held.kind in ("text", "none") or not new.size or not held.size:
+        return
+    edges = np.array(held.stretches()).ravel()
+    if (between := int((np.searchsorted(edges, new) % 2).sum())) > _FEW:
+        warnings.warn(
+            f"{between:,} new steps fall between neighbouring steps of {printable(dim)} that the summary holds. "
+            "They are added as new; if they are the same steps with other stamps, build the summary again.",
+            CoarsenWarning,
+            stacklevel=4,
+        )
 
 
 def as_indexer(positions: np.ndarray) -> slice | np.ndarray:

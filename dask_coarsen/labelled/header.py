@@ -153,6 +153,12 @@ class Header:
             flat = np.where((flat[..., None] < 0) | (at < 0), -1, flat[..., None] * len(theirs.index) + at)
         return flat.reshape(math.prod(self.group_shape))
 
+    def named_like(self, other: Header) -> Header:
+        """A DataArray without a name goes with any one variable, and takes its name."""
+        if (self.is_named and other.is_named) or not len(self.variables) == len(other.variables) == 1:
+            return self
+        return replace(self, variables=dict(zip(other.variables, self.variables.values(), strict=True)))
+
     def only(self, names: Collection[Hashable]) -> Header:
         """The header of some of the variables."""
         for name in names:

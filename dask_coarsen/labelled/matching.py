@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_coarsen.labelled.coverage import Labels, MismatchError, OverlapError, calendar_of
 from dask_coarsen.labelled.header import Header, Subject
-from dask_coarsen.labelled.recipe import same_values
+from dask_coarsen.labelled.likeness import is_position, other_projection, same_values, units_of
 from dask_coarsen.text import printable
 
 _EXACT_INTEGERS = 4  # Bytes of the widest integers that float64 holds.
@@ -37,7 +37,7 @@ def check_dims(name: Hashable, ours: Iterable[Hashable], theirs: Iterable[Hashab
         raise _differ(f"grids (the dimensions of {name})", _listed(ours), _listed(theirs))
 
 
-def check_disjoint(ours: Header, theirs: Header, dim: Hashable | None) -> None:
+def _check_disjoint(ours: Header, theirs: Header, dim: Hashable | None) -> None:
     """Refuse summaries that hold the same labels along `dim`."""
     if dim is None:
         return
@@ -48,6 +48,18 @@ def check_disjoint(ours: Header, theirs: Header, dim: Hashable | None) -> None:
             f"The summaries overlap in {printable(dim)} ({shared}), which would be counted twice. If that is "
             "meant, as for the members of an ensemble, pass --allow-overlap (allow_overlap=True in Python)."
         )
+
+
+def merged(ours: Header, theirs: Header, *, allow_overlap: bool) -> Header:
+    """The header of the merge of two summaries."""
+    both = joined(ours, theirs, allow_overlap=allow_overlap)
+    if not allow_overlap:
+        _check_disjoint(ours, theirs, both.append_dim)
+    for name in both.variables:
+        if both.kept(name) != theirs.kept(name):
+            orders = (_listed(header.kept(name)) for header in (both, theirs))
+            raise _differ("grids' orders of dimensions", *orders, remedy="Transpose one before summarising.")
+    return both
 
 
 def joined(ours: Header, theirs: Header, *, allow_overlap: bool) -> Header:
@@ -80,7 +92,7 @@ def joined(ours: Header, theirs: Header, *, allow_overlap: bool) -> Header:
 
 def _subject(name: Hashable, ours: Subject, theirs: Subject) -> Subject:
     check_dims(name, ours.dims, theirs.dims)
-    units = [str(subject.attrs.get("units", "")).strip() for subject in (ours, theirs)]
+    units = [units_of(subject.attrs) for subject in (ours, theirs)]
     if units[0] != units[1]:
         shown = (repr(unit) if unit else "none" for unit in units)
         raise _differ(f"units of {name}", *shown, remedy="Convert one, or correct its attribute.")
@@ -119,21 +131,29 @@ def _cells(ours: Header, theirs: Header, allow_overlap: bool) -> xr.Dataset:
     for dim, size in ours.sizes.items():
         if size != theirs.sizes[dim]:
             raise _differ("grids", f"{dim} has length {size}", theirs.sizes[dim], _remedy(ours.cells, dim))
+    _check_projections(ours.cells, theirs.cells)
     dropped = []
     for name, coord in ours.cells.coords.variables.items():
         other = theirs.cells.coords.variables.get(name)
-        if other is None or same_values(coord, other):
+        if other is None or "grid_mapping_name" in coord.attrs or same_values(coord, other):
             continue
         calendars = [calendar_of(one.values) for one in (coord, other)]
         if calendars[0] != calendars[1]:
             raise _differ(f"calendars of {name}", *calendars)
-        is_label = not coord.ndim and (allow_overlap or coord.dtype.kind != "f")
-        if not is_label:
+        if coord.ndim or (not allow_overlap and (coord.dtype.kind == "f" or is_position(name, coord))):
             raise _differ(
                 f"grids (the coordinate {name})", *_first_difference(coord, other), _remedy(ours.cells, name)
             )
         dropped.append(name)
     return ours.cells.drop_vars(dropped)
+
+
+def _check_projections(ours: xr.Dataset, theirs: xr.Dataset) -> None:
+    for name, mapping in ours.variables.items():
+        other = theirs.variables.get(name) if "grid_mapping_name" in mapping.attrs else None
+        if other is not None and (key := other_projection(mapping, other)):
+            what = f"grids ({key} of {name})"
+            raise _differ(what, mapping.attrs[key], other.attrs[key], _remedy(ours, name))
 
 
 def _remedy(cells: xr.Dataset, name: Hashable) -> str:

@@ -15,6 +15,7 @@ from xarray import groupers
 from dask_coarsen.errors import InputError
 from dask_coarsen.labelled.coverage import MismatchError
 from dask_coarsen.labelled.groups import Factor, lookup
+from dask_coarsen.labelled.likeness import same_values
 from dask_coarsen.text import printable
 
 Data = xr.DataArray | xr.Dataset
@@ -42,23 +43,6 @@ def masked_dtype(dtype: np.dtype) -> np.dtype:
 
 def _mask_below(values: np.ndarray, least: float) -> np.ndarray:
     return np.where(values >= least, values.astype(masked_dtype(values.dtype), copy=False), np.nan)
-
-
-def same_values(ours: xr.Variable, theirs: xr.Variable) -> bool:
-    """Whether two variables are equal, or floats that differ only as single and double precision do."""
-    if dict(ours.sizes) != dict(theirs.sizes):
-        return False
-    theirs = theirs.transpose(*ours.dims)
-    if ours.equals(theirs):
-        return True
-    if (
-        not {ours.dtype.kind, theirs.dtype.kind} <= set("fiu")
-        or "f" not in ours.dtype.kind + theirs.dtype.kind
-    ):
-        return False
-    a, b = ours.values, theirs.values
-    noise = 1e-12 * np.abs(a[np.isfinite(a)]).max(initial=0)
-    return np.allclose(a, b, rtol=2 * np.finfo(np.float32).eps, atol=noise, equal_nan=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,9 @@ from dask_coarsen.kernels.answer import Question
 from dask_coarsen.kernels.methods import result_dtype
 from dask_coarsen.labelled import subset, views
 from dask_coarsen.labelled.addition import Addition, carried_over, fold
-from dask_coarsen.labelled.coverage import MismatchError
 from dask_coarsen.labelled.frame import LEVELS
 from dask_coarsen.labelled.header import Header
-from dask_coarsen.labelled.matching import check_disjoint, joined
+from dask_coarsen.labelled.matching import merged
 from dask_coarsen.labelled.quantiles import variables_of
 from dask_coarsen.labelled.recipe import Data
 from dask_coarsen.labelled.scope import Scope
@@ -118,7 +117,8 @@ class Summary:
         """The share of values (or of weight) at or below each `x`, along the dimension `threshold`.
 
         The true share lies from `NAME_lower` to `NAME_upper`, which are at most `2 * epsilon` apart.
-        `NAME` lies midway, and `NAME_count` is the number of valid values.
+        `NAME` lies midway, and `NAME_count` is the number of valid values. As in NumPy's comparisons, a Python
+        float is read in the precision of the data, so that 0.1 takes in the float32 that stands for 0.1.
 
         >>> xr.DataArray([1, 2, 3, 10], name="pr").dcoarsen.summarize().cdf(3).pr.item()
         0.75
@@ -127,11 +127,11 @@ class Summary:
         if isinstance(x, xr.DataArray) and set(x.dims) & set(self.sizes):
             raise InputError("The thresholds are the same for every cell. Give one, or a flat list of them.")
         for name, grid in self._grids.items():
-            limits = _thresholds(x, header.variables[name].dtype)
+            labels, limits = _thresholds(x, header.variables[name].dtype)
             attrs = {"long_name": f"share of {name} at or below the threshold", "units": "1"}
             shares = grid.cdf(limits.ravel(), header.skipna)._asdict()
             results.append(header.frame(name).label_bounds(name, shares, attrs, THRESHOLDS))
-        return self._dataset(results, THRESHOLDS, limits)
+        return self._dataset(results, THRESHOLDS, labels)
 
     def _dataset(
         self, results: list[dict[Hashable, xr.Variable]], along: str, labels: np.ndarray
@@ -191,30 +191,14 @@ class Summary:
             raise InputError(
                 f"Only a Summary can be merged, not a {type(other).__name__}. For data, use `update`."
             )
-        ours, other = self._header.appending(append_dim), other._named_like(self._header)
-        header = joined(ours, other._header, allow_overlap=allow_overlap)
-        if not allow_overlap:
-            check_disjoint(ours, other._header, header.append_dim)
-        grids = {}
-        for name, grid in self._grids.items():
-            if header.kept(name) != other._header.kept(name):
-                orders = f"{header.kept(name)} and {other._header.kept(name)}"
-                raise MismatchError(
-                    f"The grids differ in their order: {orders}. Transpose one before summarising."
-                )
-            grids[name] = carried_over(grid, name, ours, header)
+        ours = self._header.appending(append_dim)
+        theirs = other._header.named_like(ours)
+        header, grids = merged(ours, theirs, allow_overlap=allow_overlap), {}
+        for name, more in zip(theirs.variables, other._grids.values(), strict=True):
+            grids[name] = carried_over(self._grids[name], name, ours, header)
             if header.grows(name) or allow_overlap:
-                grids[name] = grids[name].merge(carried_over(other._grids[name], name, other._header, header))
-        return _made(header, grids, self._lazy or other._lazy)
-
-    def _named_like(self, other: Header) -> Summary:
-        """A DataArray without a name goes with any one variable."""
-        header = self._header
-        if (header.is_named and other.is_named) or not len(header.variables) == len(other.variables) == 1:
-            return self
-        variables = dict(zip(other.variables, header.variables.values(), strict=True))
-        grids = dict(zip(other.variables, self._grids.values(), strict=True))
-        return Summary(replace(header, variables=variables), grids, lazy=self._lazy)
+                grids[name] = grids[name].merge(carried_over(more, name, theirs, header))
+        return _made(header, {name: grids[name] for name in header.variables}, self._lazy or other._lazy)
 
     def __getitem__(self, key: Any) -> Summary:
         """The summary of one variable, which answers with DataArrays, or of a list of them.
@@ -378,12 +362,19 @@ def _flat(array: np.ndarray, what: str) -> np.ndarray:
     return array
 
 
-def _thresholds(x: Any, dtype: np.dtype) -> np.ndarray:
-    """`x` as an array that can be compared with values of `dtype`."""
+def _thresholds(x: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """`x` as the labels of the answer, and as the limits that values of `dtype` are compared with."""
     try:
         limits = np.array(x, dtype.kind + "8") if dtype.kind in "mM" else np.array(x)
     except (TypeError, ValueError):
         limits = np.array(None)
     if limits.dtype.kind not in (dtype.kind if dtype.kind in "mM" else "biuf") or np.isnan(limits).any():
         raise InputError(f"Thresholds must be comparable with {dtype} values and not missing, but got {x!r}.")
-    return _flat(limits, "thresholds")
+    labels = _flat(limits.astype(np.float32) if limits.dtype == np.float16 else limits, "thresholds")
+    if dtype.kind != "f" or any(
+        hasattr(item, "dtype") for item in (x if isinstance(x, list | tuple) else [x])
+    ):
+        return labels, labels
+    with np.errstate(over="ignore"):
+        nearest = labels.astype(dtype)
+    return labels, np.where(np.isfinite(nearest), nearest, labels)

@@ -215,6 +215,8 @@ class Draft:
         mark = {"format_version": FORMAT_VERSION, "generation": self.place.name, "sha256": checksum}
         pointer = group_metadata({SUMMARY_MARK: mark})
         self.work.lock.confirm()
+        if not self.place.is_remote:
+            self.place.delete_matching(f".+{PARTIAL}")  # What a killed job or worker was writing.
         if root != summary:
             (root / METADATA).write(pointer)
             root.path.rename(summary.path)

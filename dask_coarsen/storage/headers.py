@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dask_coarsen.errors import InputError
@@ -80,7 +79,8 @@ def _encode_grouping(grouping: Grouping, arrays: Arrays) -> Document:
     factor = grouping.factor
     return {
         "name": factor.name,
-        "groups": encode_values(factor.index, arrays),
+        "groups": encode_values(factor.coordinate().values if factor.fixed_width else factor.index, arrays),
+        "overlapping": len(factor.dims) > len(grouping.labels.dims),
         "attrs": encode_attrs(factor.attrs),
         "labels": _encode_operand(grouping.labels, arrays),
         "grouper": grouping.grouper,
@@ -90,10 +90,10 @@ def _encode_grouping(grouping: Grouping, arrays: Arrays) -> Document:
 
 def _decode_grouping(described: Document, arrays: Arrays) -> Grouping:
     labels, options = _decode_operand(described["labels"], arrays), described["options"]
-    index: pd.Index = xr.IndexVariable(
-        described["name"], decode_values(described["groups"], arrays)
-    ).to_index()
-    factor = Factor(described["name"], index, decode_attrs(described["attrs"]), labels.dims)
+    name, groups = described["name"], decode_values(described["groups"], arrays)
+    index, attrs = xr.IndexVariable(name, groups).to_index(), decode_attrs(described["attrs"])
+    dims = (name,) * described["overlapping"] + labels.dims
+    factor = Factor(name, index, attrs, dims, fixed_width=described["groups"]["type"] == "text")
     return Grouping(factor, labels, described["grouper"], None if options is None else decode_attrs(options))
 
 

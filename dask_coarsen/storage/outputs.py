@@ -4,6 +4,7 @@ import ctypes
 import json
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -11,6 +12,7 @@ from pathlib import Path
 from dask_coarsen.errors import InputError
 from dask_coarsen.storage.buckets import RemotePlace
 from dask_coarsen.storage.places import Place, StorageError, sync
+from dask_coarsen.storage.sealed import digest
 from dask_coarsen.storage.workspace import INNER_FOLDER, Workspace, check_parent, work_folder
 
 SUMMARY_MARK = "dask_coarsen_summary"
@@ -104,7 +106,10 @@ def publish_output(work: Workspace, write: Callable[[Path], None], *, overwrite:
         _move(built, output.path, work.previous.path)
         sync([output.parent.path])
         return
-    with tempfile.TemporaryDirectory(prefix="dask-coarsen-") as folder:
+    prefix = f"dask-coarsen-{digest(os.fsencode(output.location))[:16]}-"
+    for abandoned in Path(tempfile.gettempdir()).glob(f"{prefix}*"):  # By a killed job: we hold its lock now.
+        shutil.rmtree(abandoned, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=prefix) as folder:
         built = Path(folder) / output.name
         _build(write, built, output)
         work.lock.confirm()

@@ -150,8 +150,11 @@ class Place(ABC):
 
     def delete_matching(self, pattern: str) -> None:
         """Delete the files below whose key matches, whole or half written. Any other file stays."""
-        ours = re.compile(f"(?:{pattern})(?:{PARTIAL})?")
-        self.delete_files([entry.key for entry in self.walk() if ours.fullmatch(entry.key)])
+        self.delete_files(_matching(pattern, (entry.key for entry in self.walk())))
+
+
+def _matching(pattern: str, keys: Iterable[str]) -> list[str]:
+    return list(filter(re.compile(f"(?:{pattern})(?:{PARTIAL})?").fullmatch, keys))
 
 
 @dataclass(frozen=True, repr=False)
@@ -199,14 +202,7 @@ class LocalPlace(Place):
             return []
 
     def walk(self) -> Iterator[Entry]:
-        for folder, _, names in os.walk(self.path):
-            below = Path(folder).relative_to(self.path)
-            for name in names:
-                with contextlib.suppress(FileNotFoundError):
-                    found = os.stat(os.path.join(folder, name))
-                    yield Entry(
-                        (below / name).as_posix(), found.st_size, str(found.st_mtime_ns), found.st_mtime
-                    )
+        return _files(str(self.path), "", frozenset())
 
     def zarr_store(self, read_only: bool = True) -> Store:
         from zarr.storage import LocalStore
@@ -236,13 +232,32 @@ class LocalPlace(Place):
             (self.path / key).unlink(missing_ok=True)
 
     def delete_matching(self, pattern: str) -> None:
-        """Delete the matching files, and then every folder that is left empty."""
+        """Delete the matching files, and then every folder that is left empty. No link is followed."""
         if self.path.is_symlink():
             return
-        super().delete_matching(pattern)
-        for folder, _, _ in os.walk(self.path, topdown=False):
+        for folder, _, names in os.walk(self.path, topdown=False):
+            below = Path(folder).relative_to(self.path)
+            self.delete_files(_matching(pattern, ((below / name).as_posix() for name in names)))
             with contextlib.suppress(OSError):
                 os.rmdir(folder)
+
+
+def _files(folder: str, prefix: str, above: frozenset[str]) -> Iterator[Entry]:
+    """The files below a folder, through links too, unless they lead back to a folder `above`."""
+    real = os.path.realpath(folder)
+    if real in above:
+        return
+    with (
+        contextlib.suppress(FileNotFoundError, NotADirectoryError, PermissionError),
+        os.scandir(folder) as items,
+    ):
+        for item in items:
+            with contextlib.suppress(FileNotFoundError):
+                if item.is_dir():
+                    yield from _files(item.path, f"{prefix}{item.name}/", above | {real})
+                else:
+                    found = item.stat()
+                    yield Entry(prefix + item.name, found.st_size, str(found.st_mtime_ns), found.st_mtime)
 
 
 def sync(paths: Iterable[Path]) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import secrets
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,41 +10,39 @@ import dask.array as da
 
 from dask_coarsen.errors import CoarsenError, InputError
 from dask_coarsen.graph import TileGrid
+from dask_coarsen.graph.tasks import indices
 from dask_coarsen.graph.tiles import gather
 from dask_coarsen.kernels.encoding import Encoding
 from dask_coarsen.labelled.header import Header
 from dask_coarsen.labelled.subset import all_sizes
 from dask_coarsen.labelled.summary import IN_PROCESS, Summary
-from dask_coarsen.plan import Chunks
 from dask_coarsen.storage.generations import Draft, check_free, open_current
 from dask_coarsen.storage.headers import decode_header, encode_header
 from dask_coarsen.storage.labels import Arrays
 from dask_coarsen.storage.places import PathLike, Place, StorageOptions, writing
 from dask_coarsen.storage.sealed import damaged, seal
-from dask_coarsen.storage.tiles import read_tiles, write_tiles
+from dask_coarsen.storage.tiles import StoredGrid, Tiling, tile_name, write_tiles
 from dask_coarsen.storage.workspace import Workspace, resolve, workspace
 from dask_coarsen.text import unknown
 
 _LABELS = "labels"
 
 
-class Tiling(NamedTuple):
-    """How a variable is cut into tiles, and about how many values each of its cells has had."""
-
-    chunks: Chunks
-    length: int
-
-
 class Stored(NamedTuple):
-    """A summary as it was opened. Equal `checksum`s mean equal summaries."""
+    """A summary as it was opened, before any graph is built. Equal `checksum`s mean equal summaries."""
 
     header: Header
-    grids: dict[Hashable, TileGrid]
+    grids: dict[Hashable, StoredGrid]
     checksum: str
 
-    def summary(self) -> Summary:
-        """The lazy summary."""
-        return Summary(self.header, self.grids, lazy=True)
+    def only(self, names: Sequence[Hashable]) -> "Stored":
+        """Some of the variables."""
+        header = self.header.only(names)
+        return self._replace(header=header, grids={name: self.grids[name] for name in names})
+
+    def read(self, name: Hashable, box: Mapping[Hashable, slice]) -> TileGrid:
+        """A variable's lazy summaries in a box of cells."""
+        return self.grids[name].read([box.get(dim) for dim in self.header.kept(name)])
 
 
 def open_summary(
@@ -69,11 +67,12 @@ def open_summary(
         if not isinstance(size, int) or (size < 1 and size != -1):
             raise InputError(f"A chunk size is a whole number of at least 1, or -1 for all, not {size!r}.")
     grids = {}
-    for name, grid in stored.grids.items():
+    for name in stored.grids:
+        grid = stored.read(name, {})
         dims = (*header.kept(name), header.factors[0].name if len(header.factors) == 1 else None)
         sizes = tuple(wanted.get(dim, own) for dim, own in zip(dims, grid.chunks, strict=True))
         grids[name] = grid.take(chunks=da.core.normalize_chunks(sizes, grid.shape))
-    return stored._replace(grids=grids).summary()
+    return Summary(header, grids, lazy=True)
 
 
 def read_summary(place: Place, *, pin: bool = True) -> Stored:
@@ -86,9 +85,11 @@ def read_summary(place: Place, *, pin: bool = True) -> Stored:
             name, chunks = one["name"], tuple(map(tuple, one["tiles"]))
             if tuple(map(sum, chunks)) != header.shape(name):
                 raise ValueError(f"the tiles of {name} do not cover it")
-            fields: dict[str, Any] = {"chunks": chunks, "length": one["length"], "epsilon": header.epsilon}
-            fields |= {"encoding": Encoding(header.variables[name].dtype), "weighted": bool(header.weights)}
-            grids[name] = read_tiles(generation, number, checksums, **fields)
+            if any(tile_name(number, index) not in checksums for index in indices(chunks)):
+                raise ValueError(f"a tile of {name} is not listed")
+            tiling, encoding = Tiling(chunks, one["length"]), Encoding(header.variables[name].dtype)
+            settings = (encoding, header.weights is not None, header.epsilon)
+            grids[name] = StoredGrid(generation, number, checksums, tiling, *settings)
     except CoarsenError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -110,8 +111,9 @@ def publish_summary(
 
 
 @contextlib.contextmanager
-def drafting(work: Workspace, fingerprint: str) -> Iterator[Draft]:
+def drafting(work: Workspace, fingerprint: str, header: Header) -> Iterator[Draft]:
     """The next generation. If the block fails with no segment finished, nothing of it is left."""
+    encode_header(header, {})  # Refuse what cannot be stored before any data is read.
     draft = Draft.of(work, fingerprint)
     try:
         draft.begin()
@@ -132,17 +134,16 @@ def save_summary(
     if not place.is_remote:
         with writing(place):
             place.parent.path.mkdir(parents=True, exist_ok=True)
+    header = replace(summary._header, cells=summary._header.cells.compute())
+    tilings = {
+        name: Tiling(one.chunks, one.length).joined(header.epsilon) for name, one in summary._grids.items()
+    }
     with workspace(place) as work:
         check_free(place, overwrite=overwrite)
-        write_summary(summary, work, secrets.token_hex(6))
-
-
-def write_summary(summary: Summary, work: Workspace, fingerprint: str) -> None:
-    """Compute a summary in one graph, and publish it."""
-    header, grids = replace(summary._header, cells=summary._header.cells.compute()), summary._grids
-    encode_header(header, {})  # Refuse what cannot be stored before any data is read.
-    with drafting(work, fingerprint) as draft:
-        tasks = [write_tiles(grid, draft.place, number) for number, grid in enumerate(grids.values())]
-        stored = gather(tasks, **({} if summary._lazy else IN_PROCESS))
-        tilings = {name: Tiling(grid.chunks, grid.length) for name, grid in grids.items()}
-        publish_summary(draft, header, tilings, dict(pair for pairs in stored for pair in pairs))
+        with drafting(work, secrets.token_hex(6), header) as draft:
+            tasks = [
+                write_tiles(summary._grids[name].take(chunks=tilings[name].chunks), draft.place, number)
+                for number, name in enumerate(header.variables)
+            ]
+            stored = gather(tasks, **({} if summary._lazy else IN_PROCESS))
+            publish_summary(draft, header, tilings, dict(pair for pairs in stored for pair in pairs))

@@ -1,0 +1,53 @@
+"""When two coordinates, or two units, count as the same although they are spelt differently."""
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_POSITIONS = {"height", "depth", "lev", "level", "plev", "pressure", "lat", "lon", "latitude", "longitude"}
+_UNIT_SPELLINGS = {"kelvin": "K", "degk": "K", "celsius": "degC", "degc": "degC", "degreescelsius": "degC"}
+
+
+def units_of(attrs: Mapping[Any, Any]) -> str:
+    """The units, less the differences of spelling.
+
+    >>> units_of({"units": "Kelvin"}), units_of({"units": "m  s**-1"})
+    ('K', 'm s-1')
+    """
+    text = " ".join(re.sub(r"\*\*|\^", "", str(attrs.get("units", ""))).split())
+    return _UNIT_SPELLINGS.get(re.sub("[ _]", "", text.lower()), text)
+
+
+def is_position(name: Hashable, scalar: xr.Variable) -> bool:
+    """Whether a scalar coordinate says where the data lies, and is not a mere label such as a member's number."""
+    is_named = str(name).lower() in _POSITIONS or str(name).lower().endswith("_level")
+    return is_named or "positive" in scalar.attrs
+
+
+def same_values(ours: xr.Variable, theirs: xr.Variable) -> bool:
+    """Whether two variables are equal, or floats that differ only as single and double precision do."""
+    if dict(ours.sizes) != dict(theirs.sizes):
+        return False
+    theirs = theirs.transpose(*ours.dims)
+    return ours.equals(theirs) or _close(ours.values, theirs.values)
+
+
+def other_projection(ours: xr.Variable, theirs: xr.Variable) -> str | None:
+    """The first parameter on which two grid mappings disagree. Free text, such as `crs_wkt`, is not compared."""
+    for key, value in ours.attrs.items():
+        if key in theirs.attrs and (key == "grid_mapping_name" or not isinstance(value, str)):
+            first, second = np.ravel(value), np.ravel(theirs.attrs[key])
+            if not (np.array_equal(first, second) or _close(first, second)):
+                return key
+    return None
+
+
+def _close(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    kinds = {ours.dtype.kind, theirs.dtype.kind}
+    if ours.shape != theirs.shape or "f" not in kinds or not kinds <= set("fiu"):
+        return False
+    noise = 1e-12 * float(np.abs(ours[np.isfinite(ours)]).max(initial=0))
+    return np.allclose(ours, theirs, rtol=2 * np.finfo(np.float32).eps, atol=noise, equal_nan=True)
