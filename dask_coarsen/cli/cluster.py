@@ -61,7 +61,8 @@ def running(
 
     import distributed
 
-    messages.take_over(logging.getLogger("distributed"))
+    for name in ("distributed", "distributed.client"):  # Dask gives each a handler of its own.
+        messages.take_over(logging.getLogger(name))
     with (
         _local_client(messages, workers, threads, worker_memory)
         if workers

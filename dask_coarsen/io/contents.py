@@ -16,7 +16,7 @@ from dask_coarsen.io.decoding import STORAGE_ATTRS, Decoder, decoder_for
 from dask_coarsen.io.fields import Field, Piece
 from dask_coarsen.io.roles import linked, roles
 from dask_coarsen.io.stored import Header, Stored, corrupt
-from dask_coarsen.io.times import counts_time, decode_times
+from dask_coarsen.io.times import counts_time, decode_times, time_name
 from dask_coarsen.storage.places import Place
 from dask_coarsen.text import printable
 
@@ -56,10 +56,18 @@ class Contents:
 
 
 def read_contents(
-    header: Header, wanted: Collection[str] | None, valid_range: bool, missing_value: Sequence[float]
+    header: Header,
+    wanted: Collection[str] | None,
+    labels: Collection[str],
+    valid_range: bool,
+    missing_value: Sequence[float],
 ) -> Contents:
-    """Load a file's coordinates, and prepare its `wanted` data variables (None: all) for reading."""
-    described = roles(header.variables, header.attrs)
+    """Load a file's coordinates, and prepare its `wanted` data variables (None: all) for reading.
+
+    Those of `labels` that are text become coordinates.
+    """
+    texts = {name for name, one in header.variables.items() if name in labels and one.dtype.kind in "OSU"}
+    described = roles(header.variables, header.attrs).keys() | texts
     dims = {dim for one in header.variables.values() for dim in one.dims}
     variables = {
         name: one
@@ -86,7 +94,9 @@ def read_contents(
         fields[name] = Field(name, one.dims, _plain(one.attrs), (Piece.of(one, decoder),))
     attrs = {key: value for key, value in header.attrs.items() if key != "coordinates"}
     large = frozenset(fields.keys() & described)
-    return Contents((header.place,), _with_dates(coords), fields, large, attrs, tuple(doubtful))
+    return Contents(
+        (header.place,), _with_fixed_grid(_with_dates(coords)), fields, large, attrs, tuple(doubtful)
+    )
 
 
 def _repeats_fill(one: Stored, raw: np.ndarray) -> bool:
@@ -163,3 +173,15 @@ def _with_dates(coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
                 if bounds in coords:
                     coords[bounds].attrs = shared | coords[bounds].attrs
     return {name: decode_times(one) for name, one in coords.items()}
+
+
+def _with_fixed_grid(coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """WRF repeats its latitudes at every step. Keep one copy, or a quantile over time would lose them."""
+
+    def fixed(one: xr.Variable) -> xr.Variable:
+        is_series_of_maps = (
+            one.ndim == 3 and one.size and time_name(coords, [str(one.dims[0])]) == one.dims[0]
+        )
+        return one[0].copy() if is_series_of_maps and (one.values == one.values[0]).all() else one
+
+    return {name: fixed(one) for name, one in coords.items()}

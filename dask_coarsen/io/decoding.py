@@ -115,7 +115,9 @@ def decoder_for(
     attrs, stored = one.attrs, _signedness(one)
     scale, offset = _packing(one, name)
     declared = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value"), *missing_value]
-    if "_FillValue" not in attrs and stored == one.dtype and (one.is_netcdf or stored.kind == "f"):
+    # xarray gives every float that it saves a fill value of NaN, and leaves the default fills in the data.
+    has_fill = not all(map(math.isnan, _numbers(attrs, "_FillValue")))
+    if not has_fill and stored == one.dtype and (one.is_netcdf or stored.kind == "f"):
         declared += _numbers(_DEFAULT_FILLS, stored.str[1:])
     if stored == np.int64 and " since " in str(attrs.get("units")):
         declared.append(np.iinfo(np.int64).min)  # How xarray writes NaT.
@@ -181,10 +183,10 @@ def _single(value: float) -> np.float32:
 
 def _float_type(stored: np.dtype, scale: float, offset: float) -> np.dtype:
     """float32 where it loses nothing. JSON keeps no attribute's type, so this goes by values alone."""
-    if stored.kind == "f":
-        return np.promote_types(stored, np.float32)
-    reach = abs(offset) + abs(scale) * 256**stored.itemsize
     is_single = float(_single(scale)) == scale and float(_single(offset)) == offset
+    if stored.kind == "f":
+        return np.promote_types(stored, np.float32 if is_single else np.float64)
+    reach = abs(offset) + abs(scale) * 256**stored.itemsize
     return np.dtype(np.float32 if is_single and reach < abs(scale) * 2**22 else np.float64)
 
 

@@ -104,7 +104,8 @@ def open_source(
     ((1, 4, 2),)
     """
     wanted = [variables] if isinstance(variables, str) else list(variables or ())
-    kept = {*wanted, *also} if wanted else None
+    labels = set(also).difference(wanted)
+    kept = {*wanted, *labels} if wanted else None
     missing = _missing_values(missing_value)
     places = find(inputs, storage_options)
 
@@ -116,7 +117,7 @@ def open_source(
             data_names = _data_names(header, wanted)
             is_data |= {name: name in data_names for name in header.variables}
             if kept is None or data_names & kept:
-                yield read_contents(header, kept, valid_range, missing)
+                yield read_contents(header, kept, labels, valid_range, missing)
             else:
                 passed_over.append(place.name)
             if progress:

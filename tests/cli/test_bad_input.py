@@ -3,6 +3,7 @@ import xarray as xr
 import zarr
 
 from dask_coarsen import jobs
+from dask_coarsen.io import Source
 from tests.cli.helpers import refuse, run, succeed
 
 SECRET = "wJalrXUtnFEMI-dummy"
@@ -104,7 +105,8 @@ def test_a_mistyped_storage_option_is_not_echoed(store, flags):
     assert "dummy" not in refuse("quantile", store, "-q", "0.5", *flags)
 
 
-def test_limits_are_refused_from_metadata_alone(tmp_path):
+def test_limits_are_refused_from_metadata_alone(tmp_path, monkeypatch):
+    monkeypatch.delattr(Source, "dataset")  # A run that began would fill the memory.
     path = tmp_path / "huge.zarr"
     zarr.open_group(path).create_array(
         "tas",
@@ -115,6 +117,8 @@ def test_limits_are_refused_from_metadata_alone(tmp_path):
     )
     question = ["quantile", path, "--dim", "time", "-q"]
     assert "10,001" in refuse(*question, ",".join(["0.5"] * 10_002))
+    assert "-o" in refuse(*question, "0.5")
+    assert "TiB" in refuse(*question, ",".join(["0.5"] * 1000), "-o", tmp_path / "out.zarr")
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -182,3 +182,11 @@ def test_demo_fails_on_a_wrong_bound(monkeypatch):
     done = run("demo")
     assert done.status == 1
     assert "outside their bounds" in done.err
+
+
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_grouping_by_text_that_is_no_coordinate(tmp_path, format):
+    data = xr.Dataset({"t": ("site", [1.0, 5, 3]), "land": ("site", ["Québec", "Yukon", "Québec"])})
+    data.to_netcdf(tmp_path / "in.nc", format=format)
+    rows = rows_of(succeed("quantile", tmp_path / "in.nc", "-q", "0.5", "--by", "land").out)
+    assert {row["land"]: row["value"] for row in rows} == {"Québec": "2", "Yukon": "5"}

@@ -275,3 +275,17 @@ def test_a_day_that_was_appended_twice_is_pointed_out(tmp_path, calendar):
 def test_loose_spellings_of_time_decode(tmp_path, units, calendar, day):
     (path,) = save(tmp_path, series(60, 1, units, calendar))
     assert dc.open_dataset(path).time.dt.strftime("%m-%d").item() == day
+
+
+def test_a_grid_that_is_repeated_at_every_step_is_kept_once(tmp_path):
+    def wrf(start, north):
+        dims, maps = ("Time", "y", "x"), np.ones((2, 2, 2))
+        minutes = ("Time", [start, start + 1], {"units": "minutes since 2000-01-01"})
+        return xr.Dataset({"T2": (dims, maps)}, {"XLAT": (dims, maps * north), "XTIME": minutes})
+
+    moving = np.array([50, 51]).reshape(2, 1, 1)
+    paths = save(tmp_path, wrf(2, 50), wrf(0, 50), wrf(4, 60), wrf(6, moving))
+    assert dc.open_dataset(paths[:2]).T2.max("Time").XLAT.dims == ("y", "x")
+    assert dc.open_dataset(paths[3]).XLAT.dims == ("Time", "y", "x")
+    with pytest.raises(dc.InputError, match="their XLAT differs"):
+        open_source(paths[:3])

@@ -16,6 +16,8 @@ CASES = {
     "fill": ([1, -9, 3], "i2", {"_FillValue": -9}, [1, nan, 3]),
     "default float fill": ([1, 2, 3, 9.96921e36, 9.96921e36], "f4", {}, [1, 2, 3, nan, nan]),
     "default fill, typed short": ([1, 9.96921e36, 9.969209968386869e36], "f8", {}, [1, nan, nan]),
+    "default fill, saved again by xarray": ([1, 9.96921e36], "f4", {"_FillValue": nan}, [1, nan]),
+    "singles packed with doubles": ([1], "f4", {"scale_factor": 0.1, "add_offset": 273.15}, [273.25]),
     "double for single": ([1, 1e20], "f4", {"missing_value": 1e20}, [1, nan]),
     "single for double": (
         [1, 1e20, np.float32(1e20)],
@@ -174,7 +176,7 @@ def test_worker_processes_report_to_the_audit(ranged):
         ("1e+20", "f4", {}, "maximum"),
         ("1e+20", "f8", {}, "maximum"),
         ("-9.99e+33", "f8", {}, "minimum"),
-        ("9.96921e+36", "f4", {"_FillValue": nan}, "maximum"),
+        ("9.96921e+36", "f4", {"_FillValue": -1.0}, "maximum"),
         ("99999999", "i4", {}, "maximum"),
         ("-32768", "i2", {}, "minimum"),
         ("-9999", "i2", {"scale_factor": 0.01, "add_offset": 273.15}, "minimum"),

@@ -1,7 +1,4 @@
 import json
-import os
-import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -12,14 +9,9 @@ from xarray.groupers import BinGrouper, TimeResampler
 
 import dask_coarsen as dc
 from dask_coarsen.io import as_cf, write_netcdf, write_zarr
+from tests.tools import run_tool
 
 COMPANIONS = ["tas_lower", "tas_upper", "tas_rank_error", "tas_count"]
-
-
-def run(tool, *arguments):
-    if not shutil.which(tool):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
-    return subprocess.run([tool, *arguments], capture_output=True, text=True, check=True)
 
 
 @pytest.fixture(scope="module")
@@ -108,9 +100,11 @@ def test_results_reopen_with_the_same_values(tmp_path, source, shape, engine):
 def test_ncdump_and_cdo_read_the_netcdf(tmp_path, source, shape):
     result = SHAPES[shape](source.tas)
     write_netcdf(dress(result, source), tmp_path / "out.nc")
-    assert 'tas:units = "K"' in run("ncdump", tmp_path / "out.nc").stdout
-    assert "skipped variable tas" not in run("cdo", "-s", "sinfon", tmp_path / "out.nc").stderr
-    printed = run("cdo", "-s", "outputf,%.17g", "-setmisstoc,0", "-selname,tas", tmp_path / "out.nc").stdout
+    assert 'tas:units = "K"' in run_tool("ncdump", tmp_path / "out.nc").stdout
+    assert "skipped variable tas" not in run_tool("cdo", "-s", "sinfon", tmp_path / "out.nc").stderr
+    printed = run_tool(
+        "cdo", "-s", "outputf,%.17g", "-setmisstoc,0", "-selname,tas", tmp_path / "out.nc"
+    ).stdout
     assert sorted(map(float, printed.split())) == sorted(result.tas.fillna(0).values.flat)
 
 
