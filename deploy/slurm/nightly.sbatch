@@ -24,8 +24,15 @@ OUTPUT=${3:?missing OUTPUT}
 MOST_REQUEUES=5
 
 nightly() {
-    dask-coarsen update "$INPUT" --var tas --dim time --summary "$SUMMARY" --scheduler "$SCHEDULER"
-    dask-coarsen query "$SUMMARY" -q 0.05,0.5,0.95 -o "$OUTPUT" --overwrite --scheduler "$SCHEDULER"
+    step dask-coarsen update "$INPUT" --var tas --dim time --summary "$SUMMARY" --scheduler "$SCHEDULER"
+    step dask-coarsen query "$SUMMARY" -q 0.05,0.5,0.95 -o "$OUTPUT" --overwrite --scheduler "$SCHEDULER"
+}
+
+# Run a command beside the cluster, and fail if the cluster ends first: the command would wait for it for ever.
+step() {
+    "$@" &
+    wait -n
+    ! kill -0 $! 2>/dev/null
 }
 
 # Whoever reaches a Dask scheduler can run code on it, so each attempt makes a key that only its owner can read.
@@ -67,21 +74,16 @@ clean_up() {
     rm -rf "$RUN"
 }
 
-# A requeued job keeps its number, and must not meet the dead attempt's scheduler file.
-RUN=$PWD/.dask-coarsen-$SLURM_JOB_ID
+# A requeued job keeps its number. No attempt may meet another's scheduler file.
+RUN=$PWD/.dask-coarsen-$SLURM_JOB_ID.${SLURM_RESTART_COUNT:-0}
 SCHEDULER=$RUN/scheduler.json
-rm -rf "$RUN"
+rm -rf "$PWD/.dask-coarsen-$SLURM_JOB_ID".*
 mkdir -m 700 "$RUN"
 trap clean_up EXIT
 trap requeue USR1
 export DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=120s
+export DASK_COARSEN__LOCK_WAIT=300 # The attempt before this one may still be stopping.
 
 require_tls
 start_cluster
-{
-    nightly
-    touch "$RUN/done"
-} &
-# Whichever ends first ends the job: without its scheduler or workers, the update would wait for ever.
-wait -n
-[[ -e $RUN/done ]]
+nightly

@@ -1,24 +1,8 @@
-import os
-import shutil
-
 import numpy as np
 import pytest
 import xarray as xr
 
 from tests.cli.helpers import daily
-
-
-@pytest.fixture
-def tool():
-    """Find a program. Without it a test skips, except in CI, where it fails."""
-
-    def find(name):
-        path = shutil.which(name)
-        if path is None:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
-        return path
-
-    return find
 
 
 class Archive:

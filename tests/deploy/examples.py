@@ -35,7 +35,7 @@ def lines_after(path, prefix):
 
 
 def slurm_commands():
-    return lines_after(SBATCH, "(?=dask-coarsen )")
+    return lines_after(SBATCH, "step (?=dask-coarsen )")
 
 
 def systemd_commands():

@@ -30,7 +30,10 @@ class Job:
         small = ["--ntasks=2", "--cpus-per-task=1"]
         self.id = slurm("sbatch", "--parsable", *small, *options, SBATCH, *archive.paths.values())
         self.log = Path(f"slurm-{self.id}.out")
-        self.scheduler_file = Path(f".dask-coarsen-{self.id}", "scheduler.json")
+
+    @property
+    def scheduler_file(self):
+        return Path(f".dask-coarsen-{self.id}.{self['Restarts']}", "scheduler.json")
 
     def __getitem__(self, field):
         return re.search(rf"\b{field}=(\S+)", slurm("scontrol", "show", "job", self.id))[1]
@@ -42,7 +45,7 @@ class Job:
     def finish(self, status=0):
         wait_for(lambda: self["JobState"] in {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT"})
         assert self["ExitCode"] == f"{status}:0", self.log.read_text()
-        assert not self.scheduler_file.parent.exists()
+        assert not list(Path().glob(".dask-coarsen-*"))
         return self.log.read_text()
 
 
@@ -59,9 +62,11 @@ def test_two_nights_over_tls(archive):
     first = Job(archive)
     assert first.address().startswith("tls://127.0.0.1:")
     assert first.scheduler_file.parent.stat().st_mode & 0o077 == 0
-    with pytest.raises(OSError, match="Timed out"):
+    with pytest.raises(OSError, match=r"Timed out|Connection reset|closed"):
         Client(first.address().replace("tls://", "tcp://"), timeout=1)
-    assert first.finish().count("Register worker") == 2
+    log = first.finish()
+    assert log.count("Register worker") == 2
+    assert "TLS handshake failed" in log
     archive.check_output()
 
     archive.grow(30)

@@ -10,6 +10,7 @@ import pytest
 
 from tests.cli.helpers import succeed
 from tests.deploy import examples
+from tests.tools import run_tool
 
 
 @contextlib.contextmanager
@@ -63,16 +64,14 @@ def test_every_variable_in_a_command_is_set():
         assert not any("$" in word for command in commands for word in examples.expand(command, variables))
 
 
-def test_systemd_accepts_the_units(tool, tmp_path):
+def test_systemd_accepts_the_units(tmp_path):
     for unit in examples.SERVICE.parent.glob("dask-coarsen.*"):  # It checks that the program exists, too.
         text = unit.read_text().replace("/opt/dask-coarsen/bin", str(Path(sys.executable).parent))
         (tmp_path / unit.name).write_text(text)
     units = [tmp_path / "dask-coarsen.service", tmp_path / "dask-coarsen.timer"]
-    done = subprocess.run([tool("systemd-analyze"), "verify", *units], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    done = run_tool("systemd-analyze", "verify", *units)
     assert "dask-coarsen" not in done.stderr  # A misspelt key is reported, but does not change the status.
 
 
-def test_shellcheck_accepts_the_batch_script(tool):
-    done = subprocess.run([tool("shellcheck"), examples.SBATCH], capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, "")
+def test_shellcheck_accepts_the_batch_script():
+    assert run_tool("shellcheck", examples.SBATCH).stdout == ""

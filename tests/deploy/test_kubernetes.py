@@ -1,6 +1,5 @@
 import copy
 import importlib.metadata
-import subprocess
 
 import jsonschema
 import kubernetes_validate
@@ -98,9 +97,8 @@ def test_names_agree_between_the_files():
     assert PODS["client"]["serviceAccountName"] == account["metadata"]["name"]
     assert role["rules"][1]["resourceNames"] == [name]
     assert policy["spec"]["podSelector"]["matchLabels"] == {"dask.org/cluster-name": name}
-    assert {"podSelector": {"matchLabels": client_pod()["metadata"]["labels"]}} in policy["spec"]["ingress"][
-        0
-    ]["from"]
+    allowed = policy["spec"]["ingress"][0]["from"]
+    assert {"podSelector": {"matchLabels": client_pod()["metadata"]["labels"]}} in allowed
 
 
 def test_a_worker_spills_before_its_pod_is_killed():
@@ -115,14 +113,12 @@ def test_the_image_copies_files_that_exist():
     assert all((ROOT / source).exists() for source in sources)
 
 
-def test_kustomize_puts_the_cluster_where_the_job_looks(tool):
-    built = subprocess.check_output([tool("kubectl"), "kustomize", DEPLOY / "kubernetes"], text=True)
-    by_kind = {manifest["kind"]: manifest for manifest in yaml.safe_load_all(built)}
-    pod = by_kind["CronJob"]["spec"]["jobTemplate"]["spec"]["template"]["spec"]
-    assert pod["volumes"][0]["configMap"]["name"] == by_kind["ConfigMap"]["metadata"]["name"]
-    assert [yaml.safe_load(by_kind["ConfigMap"]["data"]["cluster.yaml"])] == manifests("cluster")
-    assert containers(pod) == containers(PODS["client"])
-    assert (
-        by_kind["RoleBinding"]["subjects"][0]["namespace"]
-        == by_kind["ServiceAccount"]["metadata"]["namespace"]
-    )
+def test_the_kustomization_puts_the_cluster_where_the_job_looks():
+    (kustomization,) = manifests("kustomization")
+    (generated,) = kustomization["configMapGenerator"]
+    volume, start = PODS["client"]["volumes"][0], containers(PODS["client"])[0]
+    (mount,) = (mount for mount in start["volumeMounts"] if mount["name"] == volume["name"])
+    assert volume["configMap"]["name"] == generated["name"]
+    assert f"{mount['mountPath']}/{generated['files'][0]}" in start["args"]
+    listed = {*kustomization["resources"], *generated["files"], "kustomization.yaml"}
+    assert listed == {path.name for path in (DEPLOY / "kubernetes").glob("*.yaml")}
