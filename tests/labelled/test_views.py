@@ -3,7 +3,6 @@
 import sys
 from html.parser import HTMLParser
 
-import dask
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from matplotlib.collections import PathCollection, QuadMesh
 from xarray.groupers import BinGrouper, TimeResampler
 
 import dask_coarsen as dc
+from tests.oracle import refusing_to_compute
 
 HOSTILE = "<script>alert('$x^$')</script>\x1b"
 
@@ -56,14 +56,10 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-def refuse_to_compute(*args, **kwargs):
-    raise AssertionError("The data was read.")
-
-
 def test_views_give_the_facts_and_read_nothing(tas):
     tas = tas.assign_coords(height=("lat", [1, 2, 3, 4])).chunk(time=100)
     summary, plan = tas.dcoarsen.summarize("time", by="time.month"), tas.dcoarsen.plan(0.5, "time")
-    with dask.config.set(scheduler=refuse_to_compute):
+    with refusing_to_compute():
         texts, planned = Page(summary).texts, Page(plan).texts
     assert {"dask_coarsen.Summary (lazy)", "lat: 4, lon: 5", "0.005", "(month) 1, 2, …, 12", "K"} <= set(
         texts
@@ -100,6 +96,11 @@ def test_the_curve_lies_in_a_band_that_holds_the_truth(tas):
     picked, stated = ax.get_title().split(", rank error ≤ ")
     assert picked == "lat = 50, lon = 0" and ax.lines[0].get_color() == "red"
     assert float(stated.rstrip("%")) >= 100 * cell.quantile_bounds(levels).tas_rank_error.max()
+
+
+def test_levels_of_one_cell_are_marked_on_its_curve(tas):
+    (line,) = drawn(tas.dcoarsen.summarize().plot([0.9, 1 / 3])).lines
+    assert line.get_xdata()[line.get_markevery()].tolist() == [1 / 3, 0.9] and line.get_marker() == "o"
 
 
 @pytest.mark.parametrize("order", [("time", "lat", "lon"), ("lon", "time", "lat")])
@@ -178,7 +179,7 @@ def test_plots_share_the_axes_they_are_given(tas):
 def test_what_cannot_be_drawn_is_refused_before_any_read(tas):
     tas = tas.chunk(time=100)
     summary = tas.dcoarsen.summarize("time", by="time.month")
-    with dask.config.set(scheduler=refuse_to_compute):
+    with refusing_to_compute():
         with pytest.raises(dc.InputError, match=r"36 maps, along .*month.*\.sel"):
             summary.plot([0.1, 0.5, 0.9])
         with pytest.raises(dc.InputError, match=r"use 0\.95"):

@@ -44,10 +44,13 @@ def plot(ask: Callable[[Any], xr.Dataset], header: Header, q: Any, ax: Any, styl
         raise InputError("The summary has no cells, so there is nothing to plot.")
     cells = [dim for dim in header.kept(name) if sizes[dim] > 1]
     groups = [factor.name for factor in header.factors if sizes[factor.name] > 1]
-    if q is None:
-        q = _CURVE if math.prod(sizes[dim] for dim in cells + groups) <= _MOST_LINES else 0.5
-    along_levels = q is _CURVE or not cells + groups
-    bounds = _bounds(ask(np.unique(check_levels(q))), name, along_levels)
+    series = math.prod(sizes[dim] for dim in cells + groups)
+    along_levels = series <= (_MOST_LINES if q is None else 1)
+    levels = np.unique(check_levels(0.5 if q is None else q))
+    if along_levels:
+        asked, levels = levels, np.union1d(_CURVE, levels)
+        style = style if q is None else {"marker": "o", "markevery": np.isin(levels, asked)} | style
+    bounds = _bounds(ask(levels), name)
     shown = [LEVELS] if along_levels else _shown(bounds.value, cells, groups)
     count = bounds.value.size // math.prod(bounds.sizes[dim] for dim in shown)
     is_map = len(shown) == 2 or (not along_levels and _is_scattered(bounds.value, shown[0]))
@@ -73,7 +76,7 @@ def plot(ask: Callable[[Any], xr.Dataset], header: Header, q: Any, ax: Any, styl
     return np.array(axes)
 
 
-def _bounds(answers: xr.Dataset, name: Hashable, along_levels: bool) -> xr.Dataset:
+def _bounds(answers: xr.Dataset, name: Hashable) -> xr.Dataset:
     """The answers as `value`, `lower`, `upper` and `rank_error`, in types that Matplotlib takes."""
     fields = {name: "value"} | {f"{name}_{field}": field for field in ("lower", "upper", "rank_error")}
     coords = answers[name].coords.to_dataset().drop_vars(fields.values(), errors="ignore").coords
@@ -83,9 +86,7 @@ def _bounds(answers: xr.Dataset, name: Hashable, along_levels: bool) -> xr.Datas
         attrs["units"] = "days"
         bounds = bounds.assign(bounds[["value", "lower", "upper"]] / np.timedelta64(1, "D"))
     bounds = bounds.assign(value=bounds.value.assign_attrs(attrs))
-    return bounds.squeeze(
-        [d for d, n in bounds.sizes.items() if n == 1 and not (along_levels and d == LEVELS)]
-    )
+    return bounds.squeeze()
 
 
 def _is_scattered(value: xr.DataArray, dim: Hashable) -> bool:
