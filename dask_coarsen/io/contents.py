@@ -47,6 +47,11 @@ class Contents:
         everything: list[Any] = [*self.fields.values(), *self.coords.values()]
         return {dim: size for one in everything for dim, size in zip(one.dims, one.shape, strict=True)}
 
+    def indexed(self) -> Contents:
+        """The same with the index of each dimension built, so that all datasets made from it share that."""
+        indexes = {name: one.to_index_variable() for name, one in self.coords.items() if one.dims == (name,)}
+        return replace(self, coords=self.coords | indexes)
+
     def keeping(self, names: Collection[str]) -> Contents:
         """The same with only these data variables, and every coordinate."""
         fields = {

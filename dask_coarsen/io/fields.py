@@ -59,7 +59,9 @@ def _cut(part: slice, step: int) -> tuple[int, ...]:
     """The lengths into which the multiples of `step` cut a slice."""
     first = min(part.stop - part.start, step - part.start % step)
     full, rest = divmod(part.stop - part.start - first, step)
-    return (first, *[step] * full, *[rest] * (rest > 0))
+    if first == step and not rest:  # Ten million steps are not copied.
+        return (step,) * (full + 1)
+    return (first,) + (step,) * full + (rest,) * (rest > 0)
 
 
 @dataclass(frozen=True)

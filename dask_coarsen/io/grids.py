@@ -5,20 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 
 from dask_coarsen.errors import InputError
 from dask_coarsen.io.contents import Contents
 from dask_coarsen.io.fields import Field
-from dask_coarsen.io.units import canonical
+from dask_coarsen.labelled.likeness import is_position, other_projection, same_values
+from dask_coarsen.labelled.units import canonical
 from dask_coarsen.text import printable
 
 JOIN_YOURSELF = "To join files in another way, use xarray.open_mfdataset and the .dcoarsen accessor."
 _REGRID = f"Regrid them to one grid. {JOIN_YOURSELF}"
 
 _LONGEST_ROW = 2**16
-_POSITIONS = {"height", "depth", "lev", "level", "plev", "pressure", "lat", "lon", "latitude", "longitude"}
 
 
 def refuse(first: Contents, second: Contents, fault: str, remedy: str) -> InputError:
@@ -65,30 +64,13 @@ def _middle_row(one: Field) -> xr.Variable:
 
 def _positions(part: Contents) -> set[str]:
     """The scalar coordinates that say where the data lies."""
-    return {
-        name
-        for name, one in part.coords.items()
-        if not one.dims and (name.lower() in _POSITIONS or "positive" in one.attrs)
-    }
+    return {name for name, one in part.coords.items() if not one.dims and is_position(name, one)}
 
 
 def _same(first: xr.Variable, second: xr.Variable) -> bool:
-    """Whether two coordinates agree, to single precision."""
     if "grid_mapping_name" in first.attrs:
-        shared = first.attrs.keys() & second.attrs.keys()
-        numeric = [
-            key for key in shared if not isinstance(first.attrs[key], str) or key == "grid_mapping_name"
-        ]
-        return all(_close(np.asarray(first.attrs[key]), np.asarray(second.attrs[key])) for key in numeric)
-    return first.dims == second.dims and _close(first.values, second.values)
-
-
-def _close(first: np.ndarray, second: np.ndarray) -> bool:
-    kinds = {first.dtype.kind, second.dtype.kind}
-    if first.shape != second.shape or "f" not in kinds or not kinds <= set("fiu"):
-        return np.array_equal(first, second, equal_nan=kinds == {"M"})
-    largest = np.abs(first[np.isfinite(first)]).max(initial=0)
-    return np.allclose(first, second, rtol=2e-7, atol=1e-12 * float(largest), equal_nan=True)
+        return other_projection(first, second) is None
+    return first.dims == second.dims and same_values(first, second)
 
 
 def shared_coords(parts: Sequence[Contents], dim: str | None) -> dict[str, xr.Variable]:

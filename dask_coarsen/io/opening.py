@@ -133,7 +133,7 @@ def open_source(
     for name, one in contents.fields.items():
         if any(piece.decoder.range_was_unpacked for piece in one.pieces):
             logger.info("The valid range of %s is in floats, so it is taken as unpacked.", printable(name))
-    return Source(contents, {dim: slice(0, size) for dim, size in contents.sizes.items()})
+    return Source(contents.indexed(), {dim: slice(0, size) for dim, size in contents.sizes.items()})
 
 
 def _data_names(header: Header, wanted: Sequence[str]) -> set[str]:

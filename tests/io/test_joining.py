@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_coarsen as dc
 from dask_coarsen.io import contents, open_source, require_dates, write_netcdf, write_zarr
-from dask_coarsen.io.units import canonical
+from dask_coarsen.labelled.units import canonical
 from tests.io.files import save, series
 
 
