@@ -132,9 +132,8 @@ def _day_numbers(dates: pd.DatetimeIndex | xr.CFTimeIndex) -> tuple[np.ndarray, 
     if isinstance(dates, pd.DatetimeIndex):
         years = dates.to_numpy().astype("datetime64[Y]")
         starts = np.arange(years.min(), years.max() + np.timedelta64(2, "Y"))
-        return dates.to_numpy().astype("datetime64[D]").view(np.int64), starts.astype("datetime64[D]").view(
-            np.int64
-        )
+        days, new_years = (stamps.astype("datetime64[D]") for stamps in (dates.to_numpy(), starts))
+        return days.view(np.int64), new_years.view(np.int64)
     firsts, last = [dates.min().replace(month=1, day=1)], dates.max().year
     while firsts[-1].year <= last:
         firsts.append((firsts[-1] + datetime.timedelta(days=370)).replace(month=1, day=1))

@@ -48,9 +48,8 @@ class Windows:
     def _centres(self, days: range) -> tuple[np.ndarray, np.ndarray]:
         """The centres, with shape (days, years), and which of them exist."""
         centres = np.array(days)[:, None] + self.new_years[:-1]
-        return centres, (centres >= self.record.start) & (
-            centres < self.new_years[1:].clip(max=self.record.stop)
-        )
+        ends = self.new_years[1:].clip(max=self.record.stop)
+        return centres, (centres >= self.record.start) & (centres < ends)
 
     def steps(self, days: range) -> np.ndarray:
         """The steps that any of `days` pools, rising."""
@@ -71,9 +70,8 @@ class Windows:
         first, count = self._extents(days)
         starts = np.cumulative_sum(count.ravel(), include_initial=True)
         ranks = np.repeat(first.ravel() - starts[:-1], count.ravel()) + np.arange(starts[-1])
-        return np.argsort(self.numbers, kind="stable").astype(np.int32)[ranks], starts[
-            :: count.shape[1]
-        ].copy()
+        by_date = np.argsort(self.numbers, kind="stable").astype(np.int32)
+        return by_date[ranks], starts[:: count.shape[1]].copy()
 
     @property
     def filled(self) -> np.ndarray:
@@ -177,9 +175,7 @@ def describe(layout: Layout, windows: Windows, levels: int, memory: int) -> Plan
     """The cost of day-of-year quantiles at so many `levels`."""
     plan = schedule(layout, windows, levels, memory)
     pieces = sum(len(bundle.bands) for bundle in plan.bundles)
-    per_tile = (
-        pieces + len(plan.bands) + 3
-    )  # Then a task joins the bands, and one each takes values and counts.
+    per_tile = pieces + len(plan.bands) + 3  # One joins the bands, and one each takes values and counts.
     bundle = max((len(bundle.partitions) for bundle in plan.bundles), default=1)
     cells, steps = math.prod(map(max, plan.chunks)), max(len(band.steps) for band in plan.bands)
     scratch = min(model.batch(memory), max(steps, windows.days * levels) * cells) * model.SCRATCH_PER_VALUE
