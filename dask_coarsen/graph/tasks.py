@@ -74,7 +74,7 @@ class Graph:
             return functools.partial(block, self.use(array))
         with dask.config.set({"optimization.fuse.active": True}):
             nodes = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
-        gate = self.add("await-brackets", (), _first, None, after)
+        gate = self.add("await-pass", (), _first, None, after)
         copied = _computed(nodes)
         renamed = {key: _rename(key, self.token) for key in copied}
         for key, node in nodes.items():
@@ -101,7 +101,7 @@ def _computed(nodes: dict[Any, GraphNode]) -> set[Any]:
 def _rename(key: Any, token: str) -> Any:
     if isinstance(key, tuple):
         return (_rename(key[0], token), *key[1:])
-    return f"again-{key}-{token}"
+    return f"{key}-{token}"
 
 
 def _first(value: Any, *awaited: Any) -> Any:
