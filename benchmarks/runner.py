@@ -24,7 +24,10 @@ ROOT = Path(__file__).resolve().parents[1]
 Sample = dict[str, Any]
 
 # xarray and Dask use numbagg and flox whenever they can import them.
-_CHILD = "import sys; sys.modules.update(dict.fromkeys({hidden})); from benchmarks.trial import main; main(*sys.argv[1:])"
+_CHILD = """import sys
+sys.modules.update(dict.fromkeys({hidden}))
+from benchmarks.trial import main
+main(*sys.argv[1:])"""
 _MEMORY_SHARE = 0.8
 
 

@@ -27,9 +27,10 @@ def rehearse(setting: Setting) -> None:
 
 
 def _timed(setting: Setting) -> tuple[Any, dict[str, Any]]:
-    started, clock = time.time(), time.perf_counter()
+    started, clock, cpu = time.time(), time.perf_counter(), time.process_time()
     answer = CONTENDERS[setting.row.contender](setting)
-    return answer, {"seconds": time.perf_counter() - clock, "started": started, "peak": peak_memory()}
+    times = {"seconds": time.perf_counter() - clock, "cpu": time.process_time() - cpu, "started": started}
+    return answer, times | {"peak": peak_memory()}
 
 
 def _on_threads(setting: Setting) -> tuple[Any, dict[str, Any]]:
@@ -54,9 +55,7 @@ def _on_workers(setting: Setting) -> tuple[Any, dict[str, Any]]:
         before = client.run(os.getpid)
         client.run(rehearse, setting)
         setting.open()
-        cpu = time.process_time()
         answer, sample = _timed(setting)
-        cpu = time.process_time() - cpu
         peaks = client.run(peak_memory).values()
         return answer, sample | {
             "peak": sample["peak"] + sum(peaks),
@@ -64,7 +63,7 @@ def _on_workers(setting: Setting) -> tuple[Any, dict[str, Any]]:
             "spilled": sum(client.run(_spilled).values()),
             "workers_lost": len(set(before.values()) - set(client.run(os.getpid).values())),
             "tasks": client.run_on_scheduler(_tasks),
-            "scheduler_seconds": cpu,
+            "scheduler_seconds": sample["cpu"],
         }
 
 
