@@ -2,12 +2,11 @@
 
 import json
 import sys
-import tempfile
 from pathlib import Path
 
 import click
 
-from benchmarks import report, runner
+from benchmarks import report, runner, stores
 from benchmarks.contenders import CONTENDERS
 from benchmarks.suites import SUITES, choose
 
@@ -17,7 +16,7 @@ from benchmarks.suites import SUITES, choose
 @click.option(
     "--folder",
     type=click.Path(file_okay=False, path_type=Path),
-    default=Path(tempfile.gettempdir(), "dask-coarsen-bench"),
+    default=stores.FOLDER,
     help="Where the stores (about 25 GB) and the samples are kept.",
 )
 @click.option("--scale", default=1.0, show_default=True, help="The size of the stores, as a share of the full one.")

@@ -17,8 +17,7 @@ from dask_coarsen.kernels.answer import Question
 from dask_coarsen.kernels.methods import blend
 from dask_coarsen.kernels.partition import Partition, Run
 from dask_coarsen.kernels.query import pick
-from dask_coarsen.kernels.sort import sort_steps
-from dask_coarsen.kernels.vectors import WIDTH
+from dask_coarsen.kernels.sort import STRIP, sort_steps
 from dask_coarsen.plan.doy import Bundle, DoySchedule, Windows, schedule
 from dask_coarsen.plan.memory import batch
 
@@ -146,7 +145,7 @@ def _sort(
     if not run.length:
         value.fill(_missing(value.dtype))
     else:
-        width = max(_CACHED // max(run.length, levels * len(days)) // WIDTH, 1) * WIDTH
+        width = max(_CACHED // max(run.length, levels * len(days)) // STRIP, 1) * STRIP
         width = max(min(width, 2 * size // max(run.length, levels * _KEYS_PER_ANSWER), cells), 1)
         per_day = max(windows.size * len(windows.new_years), levels * _KEYS_PER_ANSWER)
         stride = max(size // (width * per_day), 1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from dask_coarsen.graph.problem import Problem
 from dask_coarsen.graph.tasks import Graph, Index, Ref, block, indices
-from dask_coarsen.kernels.partition import Partition
+from dask_coarsen.kernels.partition import Partition, stack
 from dask_coarsen.kernels.steps import Steps
 from dask_coarsen.plan import Band, Schedule
 
@@ -127,8 +127,9 @@ def joined(lists: Sequence[list[Partition]]) -> list[Partition]:
 def _cut(
     boxes: tuple[tuple[slice, ...], ...], bands: dict[int, range], bundle: list[list[Partition]]
 ) -> dict[tuple[int, int], list[Partition]]:
+    partitions = stack(joined(bundle))
     return {
-        (number, band): [partition.cut(box, groups) for partition in joined(bundle)]
+        (number, band): [partition.cut(box, groups) for partition in partitions]
         for number, box in enumerate(boxes)
         for band, groups in bands.items()
     }

@@ -9,12 +9,14 @@ import numpy as np
 
 from dask_coarsen.kernels.compiler import helper, kernel
 from dask_coarsen.kernels.rows import Rows
+from dask_coarsen.kernels.scratch import Scratch
 from dask_coarsen.kernels.tile import Entries, Tile, rank_dtype
 from dask_coarsen.kernels.tolerance import reach
 
 _MOST_BUCKETS = 1 << 15
 _MOST_ZONES = 1 << 10
-_SAMPLE = 1 << 11
+_SAMPLE = 1 << 13
+_MARGIN = 3  # Buckets for each gap that is allowed.
 _TABLE = 2 * _MOST_BUCKETS + _MOST_ZONES
 _FEW = 12  # Up to this many keys, comparing is quicker than dealing.
 
@@ -22,20 +24,30 @@ _SIZE, _LOW, _HIGH, _START = range(4)  # The columns of `table` and `stack`.
 _LIGHT = -1  # The `_START` of a bucket whose keys are not needed again.
 
 
-def summarize_rows(rows: Rows, epsilon: float, weighted: bool) -> Tile:
+def summarize_rows(rows: Rows, epsilon: float, weighted: bool, scratch: Scratch | None = None) -> Tile:
     """The summaries of unsorted `rows`, which are used up. `epsilon=0` sorts them in full.
 
     Unless `weighted`, any weights are whole numbers that stand for repeated values.
     """
-    longest = int(rows.count.max(initial=0))
-    new = Entries.allocate(len(rows.count), rows.count.sum(), rows.keys.dtype, np.dtype(float))
-    total = np.zeros(len(rows.count))
-    spare = (np.empty(longest + 1, rows.keys.dtype), np.empty(min(longest + 1, len(rows.weights) + 1)))
-    buckets = min(_TABLE, 3 * longest + 2)
-    table = (np.empty((buckets, 4), rows.keys.dtype), np.empty(buckets), np.empty((_MOST_ZONES, 2), np.int32))
-    stack = (np.empty((longest + 1, 4), rows.keys.dtype), np.empty(longest + 1))
-    ids = np.empty(longest, np.uint32)
-    _summarize(rows, float(epsilon), float(not weighted), ids, *spare, *table, *stack, new, total)
+    longest, values, key = int(rows.count.max(initial=0)), int(rows.count.sum()), rows.keys.dtype
+    buckets, scratch = min(_TABLE, 3 * longest + 2), scratch or Scratch()
+    ranks, total = scratch("ranks", float, 2, values), np.zeros(len(rows.count))
+    new = Entries(np.zeros(len(total) + 1, np.int64), scratch("entries", key, values), *ranks)
+    _summarize(
+        rows,
+        float(epsilon),
+        float(not weighted),
+        scratch("ids", np.uint32, longest),
+        scratch("spare keys", key, longest + 1),
+        scratch("spare weights", float, min(longest, len(rows.weights)) + 1),
+        scratch("table", key, buckets + 1, 4),
+        scratch("masses", float, buckets),
+        scratch("zones", np.int32, _MOST_ZONES, 2),
+        scratch("stack", key, longest + 2, 4),
+        scratch("stack masses", float, longest + 1),
+        new,
+        total,
+    )
     count = rows.count if weighted else total.astype(np.int64)
     entries = new.trimmed().with_ranks(rank_dtype(count, weighted))
     return Tile(count.shape, weighted, count, rows.missing, total, entries)
@@ -77,10 +89,9 @@ def _summarize(
             elif stop - start <= _FEW:
                 k, below = _write_sorted(new, k, keys[start:stop], weights[start:stop], below)
             else:
-                middle = min(max(total / 2, below), below + mass)
-                gap = max(reach(middle, total, epsilon, unit) - middle, 4 * mass / (stop - start))
-                wanted = int(min(4 * mass / gap, _MOST_BUCKETS))
-                buckets = _deal(keys[start:stop], low, high, max(wanted, 4), zones, ids)
+                shift, used = _sample(keys[start:stop], low, high, zones)
+                buckets = _share_out(zones[:used], shift, stop - start, below, mass, total, epsilon, unit)
+                _deal(keys[start:stop], low, shift, zones, ids)
                 _tally(keys[start:stop], weights[start:stop], ids, table[:buckets], masses)
                 heavy = _place_heavy(table[:buckets], masses, below, total, epsilon, unit)
                 depth = _push(table[:buckets], masses, start, stack, stack_masses, depth)
@@ -122,32 +133,53 @@ def _bits(number: np.uint64) -> int:
 
 
 @helper
-def _deal(keys: np.ndarray, low: int, high: int, wanted: int, zones: np.ndarray, ids: np.ndarray) -> int:
-    """Give each key the number of its bucket, rising with the key, and return how many buckets there are.
-
-    The range is cut into equal zones, and each zone into buckets by its share of a sample. So skewed values
-    and outliers still fill the buckets about evenly. A poor sample costs time, never truth.
-    """
+def _sample(keys: np.ndarray, low: int, high: int, zones: np.ndarray) -> tuple[int, int]:
+    """Count a sample in equal zones of the range. Return the bits of a zone's width, and the number of zones."""
     span = _above(high, low)
     shift = max(_bits(span) - _bits(np.uint64(min(max(len(keys) // 32, 1), _MOST_ZONES - 1))), 0)
     used = int(span >> np.uint64(shift)) + 1
     for zone in range(used):
         zones[zone, 0] = 0
-    sample = min(len(keys), _SAMPLE)
-    for i in range(sample):
-        at = i if sample == len(keys) else i * 2654435761 % len(keys)
+    for i in range(min(len(keys), _SAMPLE)):
+        at = i if len(keys) <= _SAMPLE else i * 2654435761 % len(keys)
         zones[_above(keys[at], low) >> np.uint64(shift), 0] += 1
-    buckets = 0
-    for zone in range(used):
-        bits = min(_bits(np.uint64(zones[zone, 0] * wanted // sample)), shift)
+    return shift, used
+
+
+@helper
+def _share_out(
+    zones: np.ndarray, shift: int, size: int, below: float, mass: float, total: float, epsilon: float, unit: float
+) -> int:
+    """Cut each zone into buckets that should be light, and return how many there are in all.
+
+    So skewed values and outliers still fill the buckets about evenly. A poor sample costs time, never truth.
+    A zone's row becomes its first bucket, and the bits of a bucket's width.
+    """
+    sample = min(size, _SAMPLE)
+    unseen, seen, demand = 0.5 * (sample < size), 0, 0
+    for zone in range(len(zones)):
+        rank = below + mass * ((seen + zones[zone, 0] / 2 + 4 * unseen) / (sample + 8 * unseen))
+        gap = (reach(rank, total, epsilon, unit) - rank) / mass
+        share = (zones[zone, 0] + unseen) / sample
+        seen += zones[zone, 0]
+        zones[zone, 0] = int(share / (gap / _MARGIN if gap * size > _MARGIN else 1 / size))
+        demand += zones[zone, 0]
+    buckets, supply = 0, min(demand, size, _MOST_BUCKETS)
+    for zone in range(len(zones)):
+        bits = min(_bits(np.uint64(zones[zone, 0] * supply // max(demand, 1))), shift)
         zones[zone, 0], zones[zone, 1] = buckets, shift - bits
         buckets += 1 << bits
+    return buckets
+
+
+@helper
+def _deal(keys: np.ndarray, low: int, shift: int, zones: np.ndarray, ids: np.ndarray) -> None:
+    """Give each key the number of its bucket, which rises with the key."""
     inside = (np.uint64(1) << np.uint64(shift)) - np.uint64(1)
     for i in range(len(keys)):
         offset = _above(keys[i], low)
         home = offset >> np.uint64(shift)
         ids[i] = np.uint64(zones[home, 0]) + ((offset & inside) >> np.uint64(zones[home, 1]))
-    return buckets
 
 
 @helper

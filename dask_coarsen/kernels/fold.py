@@ -10,7 +10,7 @@ from dask_coarsen.kernels.compiler import helper, kernel
 from dask_coarsen.kernels.rows import Rows
 from dask_coarsen.kernels.tile import Entries, Tile, rank_dtype
 from dask_coarsen.kernels.tolerance import reach
-from dask_coarsen.kernels.vectors import WIDTH, leading_below, leading_up_to
+from dask_coarsen.kernels.vectors import WINDOW, count_below, count_up_to
 
 
 def fold(tile: Tile, rows: Rows, epsilon: float) -> Tile:
@@ -18,7 +18,9 @@ def fold(tile: Tile, rows: Rows, epsilon: float) -> Tile:
     count = tile.count + rows.count
     old = tile.entries.with_ranks(rank_dtype(count, weighted=False))
     new = Entries.allocate(len(count), len(old.keys) + rows.count.sum() + 1, old.keys.dtype, old.le.dtype)
-    _fold(old, tile.count, rows.keys, rows.starts, rows.count, float(epsilon), new)
+    run = np.empty(rows.count.max(initial=0) + 2 * WINDOW, rows.keys.dtype)
+    ranks = np.empty((5, np.diff(old.offsets).max(initial=0) + 2), np.int32 if old.le.itemsize == 2 else np.int64)
+    _fold(old, tile.count, rows.keys, rows.starts, rows.count, float(epsilon), run, *ranks, new)
     return Tile(tile.shape, False, count, tile.missing + rows.missing, count.astype(float), new.trimmed())
 
 
@@ -26,60 +28,87 @@ def fold(tile: Tile, rows: Rows, epsilon: float) -> Tile:
 def _fold(
     old: Entries,
     held: np.ndarray,
-    run: np.ndarray,
+    keys: np.ndarray,
     starts: np.ndarray,
     sizes: np.ndarray,
     epsilon: float,
+    run: np.ndarray,
+    below: np.ndarray,
+    up_to: np.ndarray,
+    le: np.ndarray,
+    lt: np.ndarray,
+    limits: np.ndarray,
     new: Entries,
 ) -> None:
-    k = 0
+    """Scratch arrays number a row's old entries from 1, between one below all keys and one above all."""
+    k, largest = np.uintp(0), np.iinfo(run.dtype).max
+    up_to[0] = le[0] = limits[0] = 0
     for row in range(len(held)):
-        start, stop, total = starts[row], starts[row] + sizes[row], float(held[row] + sizes[row])
-        window = passed = start  # The run before `passed` is at or below the previous old entry.
-        old_le, limit = np.int64(0), 0.0
-        waiting, its_limit = False, 0.0  # The previous old entry waits at `k` to be kept or overwritten.
-        end = old.offsets[row + 1]
-        for i in range(old.offsets[row], end + 1):  # The last round stands for an entry above all keys.
-            below = up_to = stop
-            old_lt = held[row]
-            if i < end:
-                window, below, up_to = _place(run, window, stop, old.keys[np.uintp(i)])
-                old_lt = np.int64(old.lt[np.uintp(i)])
-            lt = old_lt + below - start
-            keep = lt > limit
-            k += keep & waiting
-            limit = its_limit if keep else limit
-            while lt > limit and passed < below:  # Still too wide: take the furthest key of the run in reach.
-                first = last = min(max(start + int(limit) - old_lt, passed), below - 1)
-                while first > passed and run[np.uintp(first - 1)] == run[np.uintp(last)]:
-                    first -= 1
-                while last + 1 < below and run[np.uintp(last + 1)] == run[np.uintp(first)]:
-                    last += 1
-                passed = last + 1
-                le = old_le + passed - start
-                _write(new, k, run[np.uintp(first)], le, old_lt + first - start)
-                limit = reach(float(le), total, epsilon, 1.0)
-                k += 1
-            if i < end:
-                old_le, passed = np.int64(old.le[np.uintp(i)]), up_to
-                le = old_le + up_to - start
-                _write(new, k, old.keys[np.uintp(i)], le, lt)
-                waiting, its_limit = True, reach(float(le), total, epsilon, 1.0)
+        size, total = sizes[row], float(held[row] + sizes[row])
+        for i in range(size):
+            run[i] = keys[np.uintp(starts[row] + i)]
+        for i in range(2 * WINDOW):
+            run[np.uintp(size + i)] = largest
+        before, n = old.offsets[row] - 1, old.offsets[row + 1] - old.offsets[row]
+        window = 0
+        for i in range(1, n + 1):
+            key = old.keys[np.uintp(before + i)]
+            window, below[np.uintp(i)], up_to[np.uintp(i)] = _place(run, window, size, key)
+        for j in range(n):
+            i = np.uintp(j + 1)
+            le[i] = old.le[np.uintp(before + 1 + j)] + up_to[i]
+            lt[i] = old.lt[np.uintp(before + 1 + j)] + below[i]
+            limits[i] = reach(float(le[i]), total, epsilon, 1.0)
+        below[n + 1], lt[n + 1] = size, total
+
+        limit = np.int64(0)
+        for j in range(n + 1):  # Entry `j` waits at `k`, to be overwritten if the next one is within reach.
+            last, i = np.uintp(j), np.uintp(j + 1)
+            keep = (lt[i] > limit) & (j > 0)
+            k += np.uintp(keep)
+            limit = np.int64(limits[last]) if keep else limit
+            if lt[i] > limit:
+                old_le, old_lt = le[last] - up_to[last], lt[i] - below[i]
+                k, limit = _fill(new, k, run, up_to[last], below[i], old_le, old_lt, limit, total, epsilon)
+            if j < n:
+                new.keys[k], new.le[k], new.lt[k] = old.keys[np.uintp(before + 1 + j)], le[i], lt[i]
         new.offsets[row + 1] = k
 
 
 @helper
-def _place(run: np.ndarray, window: int, stop: int, key: int) -> tuple[int, int, int]:
-    """Slide `window` up to `key`, and find where the run stops being below it, and where at or below it."""
-    while window + WIDTH <= stop and run[np.uintp(window + WIDTH - 1)] < key:
-        window += WIDTH
-    below = window + leading_below(run, window, key)
+def _place(run: np.ndarray, window: int, size: int, key: int) -> tuple[int, int, int]:
+    """Slide `window` up to `key`, and count the keys of the run below it, and those at or below it."""
+    window += WINDOW * (run[np.uintp(window + WINDOW - 1)] < key)  # A branch would often be mispredicted.
     ties = window
-    while ties + WIDTH <= stop and run[np.uintp(ties + WIDTH - 1)] <= key:
-        ties += WIDTH
-    return window, min(below, stop), min(ties + leading_up_to(run, ties, key), stop)
+    while ties < size and run[np.uintp(ties + WINDOW - 1)] <= key:
+        window += WINDOW * (run[np.uintp(window + WINDOW - 1)] < key)
+        ties += WINDOW
+    return window, window + count_below(run, window, key), min(ties + count_up_to(run, ties, key), size)
 
 
 @helper
-def _write(new: Entries, k: int, key: int, le: int, lt: int) -> None:
-    new.keys[np.uintp(k)], new.le[np.uintp(k)], new.lt[np.uintp(k)] = key, le, lt
+def _fill(
+    new: Entries,
+    k: np.uintp,
+    run: np.ndarray,
+    start: int,
+    stop: int,
+    old_le: int,
+    old_lt: int,
+    limit: np.int64,
+    total: float,
+    epsilon: float,
+) -> tuple[np.uintp, np.int64]:
+    """Narrow a gap that holds `run[start:stop]`: take the furthest key in reach, until the far side is in reach."""
+    while old_lt + stop > limit and start < stop:
+        first = last = min(max(limit - old_lt, start), stop - 1)
+        key = run[np.uintp(first)]
+        while first > start and run[np.uintp(first - 1)] == key:
+            first -= 1
+        while last + 1 < stop and run[np.uintp(last + 1)] == key:
+            last += 1
+        start = last + 1
+        new.keys[k], new.le[k], new.lt[k] = key, old_le + start, old_lt + first
+        limit = np.int64(reach(float(old_le + start), total, epsilon, 1.0))
+        k += np.uintp(1)
+    return k, limit

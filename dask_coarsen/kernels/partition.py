@@ -1,14 +1,18 @@
 """One chunk of the data with its weights and group codes, and the cache-sized batches in which it is read."""
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_coarsen.kernels.encoding import Encoding
+from dask_coarsen.kernels.scratch import Scratch
+
+_THIN = 32  # Steps below which copying a partition costs less than handling it alone.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class Partition:
         return math.prod(self.values.shape[: self.reduced])
 
     def cut(self, box: tuple[slice, ...], groups: range) -> "Partition":
-        """The cells in `box` and the steps that hold `groups`, renumbered from 0. The values are copied."""
+        """The cells in `box` and the steps that hold `groups`, renumbered from 0. It is a view if it can be."""
         steps: slice | np.ndarray = slice(None)
         codes = self.codes
         if codes is not None:
@@ -43,13 +47,39 @@ class Partition:
         weights = self.weights
         if weights is not None:
             varies = (own == full for own, full in zip(weights.shape, self.values.shape, strict=True))
-            weights = weights[
-                tuple(i if v else slice(None) for i, v in zip(index, varies, strict=True))
-            ].copy()
-        return replace(self, values=self.values[index].copy("K"), weights=weights, codes=codes)
+            weights = weights[tuple(i if v else slice(None) for i, v in zip(index, varies, strict=True))]
+        return replace(self, values=self.values[index], weights=weights, codes=codes)
 
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in (self.values, self.weights, self.codes) if array is not None)
+
+
+def stack(partitions: Sequence[Partition]) -> list[Partition]:
+    """Join neighbouring thin partitions along their first axis, so that what is done to each is done less often."""
+    stacked = []
+    for (thin, *_), alike in itertools.groupby(partitions, _likeness):
+        parts = list(alike)
+        if not thin or len(parts) == 1:
+            stacked += parts
+            continue
+        join = np.ma.concatenate if isinstance(parts[0].values, np.ma.MaskedArray) else np.concatenate
+        sizes = [len(part.values) for part in parts]
+        weights, codes = (_stack_operands(each, sizes) for each in zip(*((p.weights, p.codes) for p in parts), strict=True))
+        stacked.append(Partition(join([part.values for part in parts]), parts[0].reduced, weights, codes))
+    return stacked
+
+
+def _likeness(partition: Partition) -> tuple[Any, ...]:
+    values, operands = partition.values, (partition.weights, partition.codes)
+    shapes = [array.shape[1:] for array in (values, *operands) if array is not None]
+    return partition.length < _THIN, type(values), values.dtype, shapes
+
+
+def _stack_operands(arrays: Sequence[Any], sizes: list[int]) -> np.ndarray | None:
+    first = arrays[0]
+    if first is None or (len(first) == 1 and all(np.array_equal(first, other) for other in arrays)):
+        return first
+    return np.concatenate([np.broadcast_to(a, (n, *a.shape[1:])) for a, n in zip(arrays, sizes, strict=True)])
 
 
 class Batch(NamedTuple):
@@ -105,6 +135,7 @@ class Run:
         self._tables = [_Table(partition) for partition in partitions if partition.values.size]
         self._encoding = encoding
         self._first = 0
+        self.scratch = Scratch()
         self.length = sum(len(table.values) for table in self._tables)
 
     def select(self, cells: slice) -> "Run":
@@ -114,7 +145,7 @@ class Run:
         return run
 
     def batches(self, cells: slice, most: int) -> Iterator[Batch]:
-        """The whole series of `cells`, in as few batches of at most `most` steps as will hold it."""
+        """The whole series of `cells`, in as few batches of at most `most` steps. Each overwrites the last."""
         size = math.ceil(self.length / math.ceil(self.length / most)) if self.length else 0
         cells = slice(self._first + cells.start, self._first + cells.stop)
         parts: list[tuple[_Table, slice]] = []
@@ -138,11 +169,13 @@ class Run:
         if any(isinstance(part, np.ma.MaskedArray) for part in values):
             mask = np.concatenate([np.ma.getmaskarray(part) for part in values])
             values = [np.ma.getdata(part) for part in values]
-        keys = self._encoding.overwrite(np.concatenate(values, dtype=self._encoding.carrier), mask)
+        length = sum(map(len, values))
+        room = self.scratch("keys", self._encoding.carrier, length, values[0].shape[1])
+        keys = self._encoding.overwrite(np.concatenate(values, out=room), mask)
         weights = codes = None
         if parts[0][0].partition.weights is not None:
             spread = [table.weights_of(steps, cells) for table, steps in parts]
-            weights = np.concatenate(spread, dtype=np.float64)
+            weights = np.concatenate(spread, out=self.scratch("weights", float, length, spread[0].shape[1]))
         if parts[0][0].partition.codes is not None:
             codes = np.concatenate([table.codes_of(steps) for table, steps in parts], dtype=np.int32)
         return Batch(keys, self._encoding.top(mask is not None), weights, codes)

@@ -42,12 +42,12 @@ def _counting_sort(codes: np.ndarray, order: np.ndarray, edges: np.ndarray) -> N
             edges[codes[step] + 1] += 1
 
 
-def allocate_rows(batch: Batch, edges: np.ndarray, spare: int = 0) -> Rows:
-    """Room for every step of every cell and `spare` keys more."""
+def _allocate(batch: Batch, edges: np.ndarray) -> Rows:
+    """Room for every step of every cell."""
     cells, steps = batch.keys.shape[1], edges[-1]
     starts = (np.arange(cells)[:, None] * steps + edges[:-1]).ravel()
     weights = NO_WEIGHTS if batch.weights is None else np.empty(cells * steps)
-    keys = np.empty(cells * steps + spare, batch.keys.dtype)
+    keys = np.empty(cells * steps, batch.keys.dtype)
     return Rows(keys, weights, starts, np.zeros_like(starts), np.zeros_like(starts))
 
 
@@ -59,7 +59,7 @@ def arrange(batch: Batch, groups: int) -> Rows:
         flat = NO_WEIGHTS if weights is None else weights.ravel()
         return Rows(keys.ravel(), flat, np.array([0]), np.array([len(keys)]), np.array([0]))
     order, edges = group_steps(batch, groups)
-    rows = allocate_rows(batch, edges)
+    rows = _allocate(batch, edges)
     table = NO_WEIGHTS.reshape(0, 0) if weights is None else np.ascontiguousarray(weights)
     step_stride, cell_stride = (stride // keys.itemsize for stride in keys.strides)
     _arrange(keys.ravel("K"), keys.shape[1], step_stride, cell_stride, batch.top, table, order, edges, *rows)

@@ -11,7 +11,7 @@ from dask_coarsen.kernels.compiler import kernel
 from dask_coarsen.kernels.partition import Batch
 from dask_coarsen.kernels.rows import Rows, arrange
 from dask_coarsen.kernels.tile import Tile
-from dask_coarsen.kernels.vectors import WIDTH, leading_below
+from dask_coarsen.kernels.vectors import WINDOW, count_below
 
 
 class Brackets(NamedTuple):
@@ -29,7 +29,7 @@ class Brackets(NamedTuple):
         rows, levels = lower.shape
         both = np.concatenate([lower, upper], axis=1)
         order = np.argsort(both, axis=1, kind="stable")
-        ends = np.full((rows, (2 * levels // WIDTH + 1) * WIDTH), np.iinfo(both.dtype).max, both.dtype)
+        ends = np.full((rows, (2 * levels // WINDOW + 1) * WINDOW), np.iinfo(both.dtype).max, both.dtype)
         ends[:, : 2 * levels] = np.take_along_axis(both, order, axis=1)
         inside = np.zeros((rows, 2 * levels + 1), bool)
         inside[:, 1:] = np.cumsum(np.where(order < levels, 1, -1), axis=1) > 0
@@ -79,8 +79,8 @@ def _sift(rows: Rows, ends: np.ndarray, inside: np.ndarray, first: int, tally: n
         start, base = rows.starts[row - first], row * padded
         for at in range(start, start + rows.count[row - first]):
             key, end = rows.keys[np.uintp(at)], base
-            for window in range(base, base + padded, WIDTH):
-                end += leading_below(ends, window, key)
+            for window in range(base, base + padded, WINDOW):
+                end += count_below(ends, window, key)
             slot = np.uintp(end - base)
             if inside[row, slot] and ends[np.uintp(end)] != key:
                 kept.rows[k], kept.keys[k] = row, key

@@ -4,14 +4,19 @@ import numpy as np
 
 from dask_coarsen.kernels.compiler import helper, kernel
 from dask_coarsen.kernels.partition import Batch
-from dask_coarsen.kernels.rows import Rows, allocate_rows, group_steps
-from dask_coarsen.kernels.vectors import WIDTH, exchange
+from dask_coarsen.kernels.rows import NO_WEIGHTS, Rows, group_steps
+from dask_coarsen.kernels.vectors import VECTOR_BYTES, copy, network, transpose
 
-_CACHE_LINE = 64
+STRIP = 16
+"""Cells that fill whole vectors and cache lines. A batch is best a multiple of this wide."""
+
+_sort_eight = network("02 13 46 57  04 15 26 37  01 23 45 67  24 35  14 36  12 34 56")
+_mirror_and_halve = network("07 16 25 34  02 13 46 57  01 23 45 67")
+_halve_thrice = network("04 15 26 37  02 13 46 57  01 23 45 67")
 
 
 def sort(batch: Batch, groups: int) -> Rows:
-    """The rows of an unweighted `batch`, each sorted. A vector may be read from any key on.
+    """The rows of an unweighted `batch`, each sorted.
 
     >>> keys = np.array([[3, 9], [1, 7], [2, 99]], np.int32)
     >>> rows = sort(Batch(keys, top=98, weights=None, codes=None), groups=1)
@@ -23,12 +28,17 @@ def sort(batch: Batch, groups: int) -> Rows:
 
 def sort_steps(batch: Batch, order: np.ndarray, edges: np.ndarray) -> Rows:
     """As `sort`, where group `g` is the steps `order[edges[g] : edges[g + 1]]`. Groups may share steps."""
-    rows = allocate_rows(batch, edges, spare=WIDTH)
-    room = np.zeros((np.diff(edges).max() + 2) * WIDTH, batch.keys.dtype)
-    work = room[-room.ctypes.data % _CACHE_LINE // room.itemsize :]
-    keys = np.ascontiguousarray(batch.keys)
-    _sort(keys, batch.top, order, edges, work, rows.keys, rows.starts, rows.count, rows.missing)
-    return rows
+    source, dtype, groups = np.ascontiguousarray(batch.keys), batch.keys.dtype, len(edges) - 1
+    slots, rows = VECTOR_BYTES // dtype.itemsize, source.shape[1] * groups
+    if source.shape[1] < slots:
+        source = np.pad(source, ((0, 0), (0, slots - source.shape[1])))
+    cells, stride = source.shape[1], int(edges[-1]) + slots  # The last vector of a cell may overhang.
+    room = np.empty((2 * int(np.diff(edges).max()) + 9) * slots, dtype)
+    work = room[-room.ctypes.data % VECTOR_BYTES // dtype.itemsize :]
+    keys, count = np.empty(cells * stride, dtype), np.empty((cells, groups), np.int64)
+    _sort(source.ravel(), batch.top, order, edges, work, keys, count)
+    starts = np.arange(cells)[:, None] * stride + edges[:-1]
+    return Rows(keys, NO_WEIGHTS, *(a.ravel()[:rows] for a in (starts, count, np.diff(edges) - count)))
 
 
 @kernel
@@ -39,45 +49,54 @@ def _sort(
     edges: np.ndarray,
     work: np.ndarray,
     keys: np.ndarray,
-    starts: np.ndarray,
     count: np.ndarray,
-    missing: np.ndarray,
 ) -> None:
-    cells, groups = source.shape[1], len(edges) - 1
-    for first in range(0, cells, WIDTH):
-        width = min(WIDTH, cells - first)
+    cells, groups = count.shape
+    slots, stride = VECTOR_BYTES // work.itemsize, len(keys) // cells
+    for next_cell in range(0, cells, slots):
+        first = min(next_cell, cells - slots)  # The last vector sorts some cells again.
         for group in range(groups):
             size = edges[group + 1] - edges[group]
             for i in range(size):
-                step = np.uintp(order[edges[group] + i])
-                for slot in range(width):
-                    work[np.uintp(i * WIDTH + slot)] = source[step, np.uintp(first + slot)]
-            _merge_exchange(work, size)
-            for slot in range(width):
-                row, valid = (first + slot) * groups + group, size
-                while valid and work[(valid - 1) * WIDTH + slot] > top:
+                copy(source, order[np.uintp(edges[group] + i)] * cells + first, work, i * slots)
+            _bitonic_sort(work, size * slots, slots)
+            for i in range(0, size, slots):
+                transpose(work, i * slots, keys, first * stride + edges[group] + i, stride)
+            for cell in range(first, first + slots):
+                start, valid = cell * stride + edges[group], size
+                while valid and keys[np.uintp(start + valid - 1)] > top:
                     valid -= 1
-                start = starts[row]
-                for i in range(valid):
-                    keys[np.uintp(start + i)] = work[np.uintp(i * WIDTH + slot)]
-                count[row], missing[row] = valid, size - valid
+                count[cell, group] = valid
 
 
 @helper
-def _merge_exchange(work: np.ndarray, size: int) -> None:
-    """Batcher's sorting network on `size` vectors. It does the same steps on any data, so it has no worst case."""
-    half = 1
-    while 2 * half < size:
-        half *= 2
-    bit = half
-    while bit:
-        span, side, distance = half, 0, bit
-        while True:
-            i = side  # Runs over the indices whose `bit` equals `side`.
-            while i + distance < size:
-                exchange(work, i * WIDTH, (i + distance) * WIDTH)
-                i = (((i | bit) + 1) & ~bit) | side
-            if span == bit:
-                break
-            span, side, distance = span // 2, bit, span - bit
-        bit //= 2
+def _bitonic_sort(work: np.ndarray, size: int, slots: int) -> None:
+    """Sort each slot of the vectors in `work[:size]`. The steps are the same on any data, so there is no worst case.
+
+    Two sorted halves of a block are merged by comparing them in mirror image, and then at half the distance
+    again and again. A comparison that comes twice changes nothing, so the distances can always go in threes.
+    """
+    padded = 8 * slots
+    while padded < size:
+        padded *= 2
+    largest = np.iinfo(work.dtype).max
+    for i in range(size, padded):
+        work[np.uintp(i)] = largest
+    for start in range(0, size, 8 * slots):
+        _sort_eight(work, start, start, slots)
+    block = 16 * slots
+    while block <= padded:
+        for first in range(0, size - block // 2, block):
+            stride = block // 8
+            for i in range(0, stride, slots):
+                _mirror_and_halve(work, first + i, first + stride - slots - i, stride)
+            while stride > slots:
+                stride = max(stride // 8, slots)
+                start, stop = first, min(first + block, size)
+                while start < stop:
+                    at = start
+                    while at < start + stride:
+                        _halve_thrice(work, at, at, stride)
+                        at += slots
+                    start += 8 * stride
+        block *= 2

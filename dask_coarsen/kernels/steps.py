@@ -18,9 +18,8 @@ from dask_coarsen.kernels.partition import Partition, Run
 from dask_coarsen.kernels.query import answers, enclose, pick, query
 from dask_coarsen.kernels.rows import arrange
 from dask_coarsen.kernels.sift import Brackets, Sifted, digest, settle, sift
-from dask_coarsen.kernels.sort import sort
+from dask_coarsen.kernels.sort import STRIP, sort
 from dask_coarsen.kernels.tile import Entries, Tile
-from dask_coarsen.kernels.vectors import WIDTH
 
 _LONGEST_NETWORK = 1 << 15  # Beyond this, buckets beat the sorting network.
 _LONGEST_FULL_SORT = 1 << 12  # Beyond this, two rough passes with buckets beat a full sort with them.
@@ -60,7 +59,7 @@ class Steps:
 
     @property
     def _fills_vectors(self) -> bool:
-        return not self.weighted and self._cells >= WIDTH // 2 and self.batch >= 1024 * WIDTH
+        return not self.weighted and self._cells >= STRIP // 2 and self.batch >= 1024 * STRIP
 
     def empty(self) -> Tile:
         """The summaries of no data."""
@@ -69,14 +68,14 @@ class Steps:
     def _strips(self, steps: int, values: int, least: int = 1) -> Iterator[tuple[slice, int, int]]:
         """Cut the cells into strips of about `values` values at `steps` each: the cells, and their rows."""
         width = max(values // max(steps, self._groups, 1), least)
-        width -= width % WIDTH if width > WIDTH else 0
+        width -= width % STRIP if width > STRIP else 0
         for start in range(0, self._cells, width):
             stop = min(start + width, self._cells)
             yield slice(start, stop), start * self._groups, stop * self._groups
 
     def _unsorted_steps(self, run: Run) -> int:
         """Steps in a batch for buckets: whole series if short, else enough cells to use each cache line read."""
-        return max(min(run.length, self.batch // min(max(self._cells, 1), WIDTH)), 1)
+        return max(min(run.length, self.batch // min(max(self._cells, 1), STRIP)), 1)
 
     def add(self, tile: Tile | None, partitions: Sequence[Partition], epsilon: float) -> Tile:
         """Sort the partitions, merge them into `tile` and coarsen."""
@@ -92,9 +91,9 @@ class Steps:
         if not run.length:
             return Checked(tile, 0)
         if self._fills_vectors:
-            wanted = max(1024, min(4 / epsilon if epsilon else math.inf, _LONGEST_NETWORK)) * self._groups
-            steps = int(min(run.length, wanted, _LONGEST_NETWORK, self.batch // WIDTH))
-            strips = self._strips(steps, min(self.batch, _CACHED), least=WIDTH)
+            wanted = max(2048, min(8 / epsilon if epsilon else math.inf, _LONGEST_NETWORK)) * self._groups
+            steps = int(min(run.length, wanted, _LONGEST_NETWORK, self.batch // STRIP))
+            strips = self._strips(steps, min(self.batch, _CACHED), least=STRIP)
         else:
             steps = self._unsorted_steps(run)
             strips = self._strips(steps, self.batch)
@@ -107,7 +106,8 @@ class Steps:
                 if self._fills_vectors:
                     part = fold(part, rows, epsilon)
                 else:  # Half the tolerance is left for coarsening, or the summary would only grow.
-                    part = coarsen(merge([part, summarize_rows(rows, epsilon / 2, self.weighted)]), epsilon)
+                    added = summarize_rows(rows, epsilon / 2, self.weighted, run.scratch)
+                    part = coarsen(merge([part, added]), epsilon)
             parts.append(part)
         return Checked(Tile.concatenate(parts, self.shape), checksum)
 
@@ -120,7 +120,7 @@ class Steps:
         tally = np.zeros(brackets.inside.shape, np.float64 if self.weighted else np.int64)
         kept, checksum, steps = [], 0, self._unsorted_steps(run)
         for cells, first, _ in self._strips(
-            steps, min(self.batch, _CACHED), least=min(self._cells, WIDTH) or 1
+            steps, min(self.batch, _CACHED), least=min(self._cells, STRIP) or 1
         ):
             for batch in run.batches(cells, steps):
                 rows = arrange(batch, self._groups)
@@ -136,14 +136,14 @@ class Steps:
         per_cell = max(run.length, self._groups * len(question.levels))
         if not run.length:
             yield from answers(self.empty(), question, 0.0)
-        elif self._fills_vectors and run.length <= min(_LONGEST_NETWORK, self.batch // WIDTH * 4):
-            for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED), least=WIDTH):
+        elif self._fills_vectors and run.length <= min(_LONGEST_NETWORK, self.batch // STRIP * 4):
+            for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED), least=STRIP):
                 (batch,) = run.batches(cells, run.length)
                 yield pick(sort(batch, self._groups), question)
         elif run.length <= min(_LONGEST_FULL_SORT * self._groups, self.batch):
             for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED)):
                 (batch,) = run.batches(cells, run.length)
-                tile = summarize_rows(arrange(batch, self._groups), 0.0, self.weighted)
+                tile = summarize_rows(arrange(batch, self._groups), 0.0, self.weighted, run.scratch)
                 yield from answers(tile, question, 0.0)
         else:
             epsilon = min(0.005, 0.5 / math.sqrt(max(len(question.levels), 1) * run.length))

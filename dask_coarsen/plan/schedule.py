@@ -21,7 +21,7 @@ from dask_coarsen.plan.layout import Chunks, Layout
 
 _MANY_CELLS = 8
 _LONG_CHUNK = 2048  # Values per row from which a chunk is worth summarising alone.
-_SHORTEST_RUN, _LONGEST_RUN = 192, 1024  # Values per row in a run. A shorter one leaves the fold to dominate.
+_SHORTEST_RUN, _LONGEST_RUN = 192, 2048  # Values per row in a run. A shorter one leaves the fold to dominate.
 _LARGEST_BUNDLE = 512
 _WIDEST_FAN_IN = 16
 _WORTH_A_TASK = 1 << 21  # Values.
@@ -130,7 +130,7 @@ def _lanes(
 
 def _run_steps(layout: Layout, groups: int, epsilon: float, memory: int) -> int:
     """Values per cell that a run should have."""
-    affordable = memory // 8 // (layout.chunk_cells * groups * layout.dtype.itemsize)
+    affordable = memory * 3 // 8 // (layout.chunk_cells * groups * layout.dtype.itemsize)
     finer = min(max(0.005 / epsilon, 1), 16) if epsilon else 16
     return int(groups * min(max(affordable, _SHORTEST_RUN * finer), _LONGEST_RUN * finer))
 

@@ -1,0 +1,54 @@
+"""Where the time of a job goes, on one thread: `python -m benchmarks.stages --help`."""
+
+import cProfile
+import pstats
+from pathlib import Path
+
+import click
+import dask
+
+from benchmarks import runner, stores
+from benchmarks.contenders import lazy_answer
+from benchmarks.jobs import JOBS, Row, Setting
+from benchmarks.trial import rehearse
+
+# The file and function whose time, with that of all they call, is each stage's.
+STAGES = {
+    "read and decode": [("core.py", "getter")],
+    "copy and make keys": [("partition.py", "_join"), ("rows.py", "arrange"), ("sweep.py", "_cut")],
+    "sort": [("sort.py", "sort"), ("buckets.py", "summarize_rows")],
+    "fold, merge and coarsen": [("fold.py", "fold"), ("merge.py", "merge"), ("coarsen.py", "coarsen")],
+    "sift and check": [("sift.py", "sift"), ("sift.py", "digest")],
+    "query": [("query.py", "query"), ("query.py", "enclose")],
+}
+
+
+def profile(setting: Setting) -> dict[str, float]:
+    """Seconds in each stage, and in the rest."""
+    rehearse(setting)
+    runner.warm(setting)
+    with dask.config.set(scheduler="synchronous"), cProfile.Profile() as profiler:
+        lazy_answer(setting).compute()
+    stats = pstats.Stats(profiler)
+    spent = {(Path(file).name, name): times[3] for (file, _, name), times in stats.stats.items()}
+    stages = {stage: sum(spent.get(part, 0) for part in parts) for stage, parts in STAGES.items()}
+    return stages | {"Dask, xarray and the rest": stats.total_tt - sum(stages.values())}
+
+
+@click.command()
+@click.argument("jobs", nargs=-1, type=click.Choice(list(JOBS)))
+@click.option("--folder", type=click.Path(file_okay=False, path_type=Path), default=stores.FOLDER)
+@click.option("--scale", default=1.0, show_default=True, help="The size of the store, as a share of the full one.")
+def main(jobs, folder, scale):
+    """Print nanoseconds per value for each stage of JOBS on the main store."""
+    rows = [Row(job=job) for job in jobs or ("per cell", "overall", "monthly", "exact per cell")]
+    runner.prepare(rows, folder, scale)
+    columns = [profile(Setting.of(row, folder, scale)) for row in rows]
+    values = rows[0].nbytes(scale) / stores.STORES[rows[0].store].dtype.itemsize
+    click.echo(f"| Stage | {' | '.join(row.job for row in rows)} |\n|{' --- |' * (len(rows) + 1)}")
+    for stage in columns[0]:
+        click.echo(f"| {stage} | {' | '.join(f'{1e9 * column[stage] / values:.1f}' for column in columns)} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""Working memory that a task takes once and uses for every batch."""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+class Scratch:
+    """Hands out uninitialised arrays by name. Asking for a name again overwrites what it held.
+
+    The allocator returns large freed arrays to the system, and faulting them in again can cost more than the
+    kernel that fills them.
+    """
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, np.ndarray] = {}
+
+    def __call__(self, name: str, dtype: DTypeLike, *shape: int) -> np.ndarray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers[name] = np.empty(size, np.uint8)
+        return self._buffers[name][:size].view(dtype).reshape(shape)
