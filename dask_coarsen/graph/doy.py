@@ -11,7 +11,7 @@ import numpy as np
 from dask.base import tokenize
 
 from dask_coarsen.graph.problem import Problem
-from dask_coarsen.graph.sweep import _slices, joined
+from dask_coarsen.graph.sweep import joined, slices
 from dask_coarsen.graph.tasks import Graph, Index, Ref, block, field, indices
 from dask_coarsen.kernels.answer import Question
 from dask_coarsen.kernels.methods import blend
@@ -95,7 +95,7 @@ def _tiles(
     firsts = [[0, *itertools.accumulate(map(len, axis))] for axis in plan.tiles]
     for column in indices(plan.tiles):
         sides = [axis[chunk] for axis, chunk in zip(plan.tiles, column, strict=True)]
-        boxes = tuple(itertools.product(*map(_slices, sides)))
+        boxes = tuple(itertools.product(*map(slices, sides)))
         cuts = [
             graph.add(
                 "cut-days",

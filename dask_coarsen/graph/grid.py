@@ -53,7 +53,7 @@ class TileGrid:
         blocks = {
             i: graph.add(name, i, function, *(block(a, i) for a in arrays)) for i in indices(self.chunks)
         }
-        return graph.objects(f"{name}-result", blocks, self.chunks)
+        return graph.objects("result", blocks, self.chunks)
 
     def merge(self, other: "TileGrid") -> "TileGrid":
         """The summaries of both sets of values, at the coarser of the two precisions."""

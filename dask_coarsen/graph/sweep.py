@@ -49,7 +49,7 @@ class Sweep:
         for column in indices(schedule.tiles):
             bundles = _batched([blocks((*index, *column)) for index in partitions], schedule.bundle)
             cuts = [axis[chunk] for axis, chunk in zip(schedule.tiles, column, strict=True)]
-            boxes = tuple(itertools.product(*map(_slices, cuts)))
+            boxes = tuple(itertools.product(*map(slices, cuts)))
             share = (
                 self._cut(name, column, bundles, boxes) if schedule.is_cut else lambda i, *_, b=bundles: b[i]
             )
@@ -115,7 +115,7 @@ def _batched(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def _slices(sizes: tuple[int, ...]) -> list[slice]:
+def slices(sizes: tuple[int, ...]) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))
 
 

@@ -148,7 +148,14 @@ def _sample(keys: np.ndarray, low: int, high: int, zones: np.ndarray) -> tuple[i
 
 @helper
 def _share_out(
-    zones: np.ndarray, shift: int, size: int, below: float, mass: float, total: float, epsilon: float, unit: float
+    zones: np.ndarray,
+    shift: int,
+    size: int,
+    below: float,
+    mass: float,
+    total: float,
+    epsilon: float,
+    unit: float,
 ) -> int:
     """Cut each zone into buckets that should be light, and return how many there are in all.
 

@@ -4,6 +4,8 @@ The cost follows the number of entries and not of values. Most new values only r
 above them, and one becomes an entry only where a gap would otherwise grow too wide.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dask_coarsen.kernels.compiler import helper, kernel
@@ -19,7 +21,9 @@ def fold(tile: Tile, rows: Rows, epsilon: float) -> Tile:
     old = tile.entries.with_ranks(rank_dtype(count, weighted=False))
     new = Entries.allocate(len(count), len(old.keys) + rows.count.sum() + 1, old.keys.dtype, old.le.dtype)
     run = np.empty(rows.count.max(initial=0) + 2 * WINDOW, rows.keys.dtype)
-    ranks = np.empty((5, np.diff(old.offsets).max(initial=0) + 2), np.int32 if old.le.itemsize == 2 else np.int64)
+    ranks = np.empty(
+        (5, np.diff(old.offsets).max(initial=0) + 2), np.int32 if old.le.itemsize == 2 else np.int64
+    )
     _fold(old, tile.count, rows.keys, rows.starts, rows.count, float(epsilon), run, *ranks, new)
     return Tile(tile.shape, False, count, tile.missing + rows.missing, count.astype(float), new.trimmed())
 
@@ -95,10 +99,10 @@ def _fill(
     stop: int,
     old_le: int,
     old_lt: int,
-    limit: np.int64,
+    limit: Any,
     total: float,
     epsilon: float,
-) -> tuple[np.uintp, np.int64]:
+) -> tuple[np.uintp, Any]:
     """Narrow a gap that holds `run[start:stop]`: take the furthest key in reach, until the far side is in reach."""
     while old_lt + stop > limit and start < stop:
         first = last = min(max(limit - old_lt, start), stop - 1)

@@ -64,7 +64,9 @@ def stack(partitions: Sequence[Partition]) -> list[Partition]:
             continue
         join = np.ma.concatenate if isinstance(parts[0].values, np.ma.MaskedArray) else np.concatenate
         sizes = [len(part.values) for part in parts]
-        weights, codes = (_stack_operands(each, sizes) for each in zip(*((p.weights, p.codes) for p in parts), strict=True))
+        weights, codes = (
+            _stack_operands(each, sizes) for each in zip(*((p.weights, p.codes) for p in parts), strict=True)
+        )
         stacked.append(Partition(join([part.values for part in parts]), parts[0].reduced, weights, codes))
     return stacked
 

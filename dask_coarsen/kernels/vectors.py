@@ -63,7 +63,10 @@ def transpose(typing: Any, source: Any, i: Any, target: Any, j: Any, stride: Any
     from numba import types
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        reader, writer = _Vectors(context, builder, source, args[0]), _Vectors(context, builder, target, args[2])
+        reader, writer = (
+            _Vectors(context, builder, source, args[0]),
+            _Vectors(context, builder, target, args[2]),
+        )
         n = reader.slots
         rows = [reader.load(args[1], args[1].type(n), row) for row in range(n)]
         for bit in (1 << power for power in range(n.bit_length() - 1)):  # Swap this bit of row and column.

@@ -46,7 +46,12 @@ class Plan:
 
     @classmethod
     def combine(cls, plans: Sequence["Plan"]) -> "Plan":
-        """The plan for doing all of `plans` in one graph."""
+        """The plan for doing all of `plans` in one graph.
+
+        >>> plan = Plan("tree", 1, 10, 4000, 900, 80, 8)
+        >>> Plan.combine([plan, plan]).bytes_read
+        8000
+        """
         return cls(
             strategy=", ".join(dict.fromkeys(plan.strategy for plan in plans)),
             passes=max(plan.passes for plan in plans),
@@ -59,11 +64,19 @@ class Plan:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields, ready for JSON."""
+        """The fields, ready for JSON.
+
+        >>> Plan("tree", 1, 10, 4000, 900, 80, 8).to_dict()["tasks"]
+        10
+        """
         return asdict(self) | {"notes": list(self.notes)}
 
     def rows(self) -> list[tuple[str, str]]:
-        """Captions and figures, as a reader wants them."""
+        """Captions and figures, as a reader wants them.
+
+        >>> Plan("tree", 1, 10, 4000, 900, 80, 8).rows()[4]
+        ('bytes read', '3.91 kiB')
+        """
         return [
             ("strategy", self.strategy),
             ("passes", str(self.passes)),

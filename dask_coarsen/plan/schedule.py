@@ -131,7 +131,7 @@ def _lanes(
 def _run_steps(layout: Layout, groups: int, epsilon: float, memory: int) -> int:
     """Values per cell that a run should have."""
     affordable = memory * 3 // 8 // (layout.chunk_cells * groups * layout.dtype.itemsize)
-    finer = min(max(0.005 / epsilon, 1), 16) if epsilon else 16
+    finer = min(max(0.005 / epsilon, 1 / 4), 16) if epsilon else 16  # A fold costs by the entry.
     return int(groups * min(max(affordable, _SHORTEST_RUN * finer), _LONGEST_RUN * finer))
 
 
