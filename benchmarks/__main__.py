@@ -2,27 +2,25 @@
 
 import json
 import sys
-from pathlib import Path
 
 import click
 
-from benchmarks import report, runner, stores
+from benchmarks import report, runner
 from benchmarks.contenders import CONTENDERS
+from benchmarks.options import store_options
 from benchmarks.suites import SUITES, choose
 
 
 @click.command()
 @click.argument("suites", nargs=-1, type=click.Choice(list(SUITES)))
+@store_options
 @click.option(
-    "--folder",
-    type=click.Path(file_okay=False, path_type=Path),
-    default=stores.FOLDER,
-    help="Where the stores (about 25 GB) and the samples are kept.",
+    "--repeats", default=3, show_default=True, help="Runs of each row that has a target for its time."
 )
-@click.option("--scale", default=1.0, show_default=True, help="The size of the stores, as a share of the full one.")
-@click.option("--repeats", default=3, show_default=True, help="Runs of each row that has a target for its time.")
 @click.option("--brief-repeats", default=3, show_default=True, help="Runs of each slow peer or side row.")
-@click.option("--only", multiple=True, type=click.Choice(list(CONTENDERS)), help="Leave out other contenders.")
+@click.option(
+    "--only", multiple=True, type=click.Choice(list(CONTENDERS)), help="Leave out other contenders."
+)
 @click.option("--timeout", default=900.0, show_default=True, help="Seconds after which a run is stopped.")
 @click.option("--again", is_flag=True, help="Print the tables from the kept samples, and run nothing.")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw the growth suite to this file.")

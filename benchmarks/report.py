@@ -3,7 +3,7 @@
 import os
 import platform
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -23,12 +23,19 @@ def machine() -> str:
     """The hardware and the versions."""
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     info = dict(map(str.strip, line.split(":", 1)) for line in lines if ":" in line)
-    vectors = next((flag for flag in ("avx512f", "avx2") if flag in info.get("flags", "")), platform.machine())
+    vectors = next(
+        (flag for flag in ("avx512f", "avx2") if flag in info.get("flags", "")), platform.machine()
+    )
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "dask", "xarray", "zarr"))
     return (
         f"{info.get('model name', platform.processor())} ({vectors}), {os.cpu_count()} processors, "
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB; Python {platform.python_version()}, {packages}"
     )
+
+
+def markdown(heads: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
+    """A table."""
+    return "\n".join(f"| {' | '.join(line)} |" for line in (heads, ["---"] * len(heads), *lines))
 
 
 def brief(sample: Sample) -> str:
@@ -56,9 +63,8 @@ class Results:
 
     def table(self, entries: Sequence[Entry]) -> str:
         """A line for each entry that ran."""
-        lines = [_HEADS, ("---",) * len(_HEADS)]
-        lines += [self._line(entry) for entry in dict.fromkeys(entries) if self.samples.get(entry.row.key)]
-        return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        ran = [entry for entry in dict.fromkeys(entries) if self.samples.get(entry.row.key)]
+        return markdown(_HEADS, map(self._line, ran))
 
     def _line(self, entry: Entry) -> tuple[str, ...]:
         row = entry.row
@@ -68,7 +74,10 @@ class Results:
             return (*names, "", "", "", "", str(failures[0]))
         times, seconds = self.values(row, "seconds"), self.figure(row, "seconds")
         floor = self.figure(row.floor, "seconds")
-        remarks = [*filter(None, (self._verdict(row, target) for target in entry.targets)), *self._extras(row)]
+        remarks = [
+            *filter(None, (self._verdict(row, target) for target in entry.targets)),
+            *self._extras(row),
+        ]
         return (
             *names,
             f"{seconds:.2f}" + f" ({min(times):.2f}-{max(times):.2f})" * (len(times) > 1),
@@ -83,12 +92,20 @@ class Results:
         figure, noun = self.figure(row, target.measure), _NOUNS[target.measure]
         if target.versus is None:
             met = figure <= target.limit
-            text = f"memory over {target.limit / MIB:.0f}" if target.measure == "peak" else f"{figure:,.0f} {noun}"
+            text = (
+                f"memory over {target.limit / MIB:.0f}"
+                if target.measure == "peak"
+                else f"{figure:,.0f} {noun}"
+            )
             return f"**{text}**" if not met else "" if target.measure == "peak" else text
         other = self.figure(target.versus, target.measure)
         if other is None:
             return ""
-        ratio = figure / other * (target.versus.nbytes(self.scale) / row.nbytes(self.scale) if target.per_byte else 1)
+        ratio = (
+            figure
+            / other
+            * (target.versus.nbytes(self.scale) / row.nbytes(self.scale) if target.per_byte else 1)
+        )
         text = f"{noun} {ratio:.2f} x {target.name} (≤ {target.limit:.3g})"
         return text if ratio <= target.limit else f"**{text}**"
 
@@ -97,7 +114,8 @@ class Results:
             yield f"{on_disk / MIB:.0f} MiB on disk"
         if row.store.startswith("stream"):
             tasks, scheduler = self.figure(row, "tasks"), self.figure(row, "scheduler_seconds")
-            yield f"{row.nbytes(self.scale) / 1e9:.3g} GB at {row.nbytes(self.scale) / 1e6 / self.figure(row, 'seconds'):.3g} MB/s"
+            gigabytes = row.nbytes(self.scale) / 1e9
+            yield f"{gigabytes:.3g} GB at {1e3 * gigabytes / self.figure(row, 'seconds'):.3g} MB/s"
             yield f"{tasks:,} tasks at {1e3 * scheduler / tasks:.2f} ms of the scheduler"
         if worker := self.figure(row, "worker_peak"):
             yield f"largest worker {worker / MIB:.0f} MiB"

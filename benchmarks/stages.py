@@ -10,6 +10,8 @@ import dask
 from benchmarks import runner, stores
 from benchmarks.contenders import lazy_answer
 from benchmarks.jobs import JOBS, Row, Setting
+from benchmarks.options import store_options
+from benchmarks.report import markdown
 from benchmarks.trial import rehearse
 
 # The file and function whose time, with that of all they call, is each stage's.
@@ -37,17 +39,15 @@ def profile(setting: Setting) -> dict[str, float]:
 
 @click.command()
 @click.argument("jobs", nargs=-1, type=click.Choice(list(JOBS)))
-@click.option("--folder", type=click.Path(file_okay=False, path_type=Path), default=stores.FOLDER)
-@click.option("--scale", default=1.0, show_default=True, help="The size of the store, as a share of the full one.")
+@store_options
 def main(jobs, folder, scale):
     """Print nanoseconds per value for each stage of JOBS on the main store."""
     rows = [Row(job=job) for job in jobs or ("per cell", "overall", "monthly", "exact per cell")]
     runner.prepare(rows, folder, scale)
     columns = [profile(Setting.of(row, folder, scale)) for row in rows]
     values = rows[0].nbytes(scale) / stores.STORES[rows[0].store].dtype.itemsize
-    click.echo(f"| Stage | {' | '.join(row.job for row in rows)} |\n|{' --- |' * (len(rows) + 1)}")
-    for stage in columns[0]:
-        click.echo(f"| {stage} | {' | '.join(f'{1e9 * column[stage] / values:.1f}' for column in columns)} |")
+    lines = [(stage, *(f"{1e9 * column[stage] / values:.1f}" for column in columns)) for stage in columns[0]]
+    click.echo(markdown(("Stage", *(row.job for row in rows)), lines))
 
 
 if __name__ == "__main__":

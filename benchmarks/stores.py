@@ -2,7 +2,6 @@
 
 import math
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,7 +12,6 @@ import numpy as np
 import xarray as xr
 from zarr.codecs import ZstdCodec
 
-FOLDER = Path(tempfile.gettempdir(), "dask-coarsen-bench")
 YEAR = 365
 SAMPLED_CELLS = 64
 
