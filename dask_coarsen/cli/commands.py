@@ -91,7 +91,8 @@ def plan(**flags: Any) -> None:
 def update(**flags: Any) -> None:
     """Create a summary, or add to it what is new in INPUT.
 
-    When nothing is new it does nothing, and succeeds. A flag that is left out is taken from the summary.
+    When nothing is new it does nothing, and succeeds. The summary remembers --var, --dim, --epsilon, --by,
+    --weights and --min-value. Give --sel and the flags for reading, such as --missing-value, every time.
     """
     request = _request(flags)
     with _running(flags) as progress:

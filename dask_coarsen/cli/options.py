@@ -35,12 +35,8 @@ def _group(*options: Callable[[Any], Any]) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def _joined(context: click.Context, parameter: click.Parameter, lists: tuple[tuple, ...]) -> tuple:
-    return tuple(item for items in lists for item in items)
-
-
 def _few_levels(context: click.Context, parameter: click.Parameter, lists: tuple[tuple, ...]) -> tuple:
-    joined = _joined(context, parameter, lists)
+    joined = tuple(level for levels in lists for level in levels)
     if len(joined) > _MOST_LEVELS:
         raise click.BadParameter(
             f"{len(joined):,} levels are more than the limit of {_MOST_LEVELS:,}. "
@@ -49,10 +45,13 @@ def _few_levels(context: click.Context, parameter: click.Parameter, lists: tuple
     return joined
 
 
+def _each_once(context: click.Context, parameter: click.Parameter, lists: tuple[tuple, ...]) -> tuple:
+    return tuple(dict.fromkeys(name for names in lists for name in names))
+
+
 def _names(*flag: str, **settings: Any) -> Callable[[Any], Any]:
-    return click.option(
-        *flag, type=_Spelled("name", spellings.names), multiple=True, callback=_joined, **settings
-    )
+    kind = _Spelled("name", spellings.names)
+    return click.option(*flag, type=kind, multiple=True, callback=_each_once, **settings)
 
 
 def _set_on_messages(context: click.Context, parameter: click.Parameter, given: bool) -> None:

@@ -16,6 +16,7 @@ from dask_coarsen.cli.messages import Messages
 
 _REDRAW_SECONDS = 0.25
 _BAR_WIDTH = 24
+_MANY_FILES = 100  # Enough to keep a log silent for seconds.
 _LEAST_SHARE = 0.01  # An estimate from less of the work than this is noise.
 
 
@@ -100,6 +101,8 @@ class Progress:
 
     def files(self, done: int, total: int) -> None:
         """Take note that the headers of `done` files out of `total` are read."""
+        if done == 1 and total >= _MANY_FILES and not self._messages.on_terminal:
+            self._messages.note(f"Opening {total:,} files.")
         if done == total:
             self._messages.show_status("")
         elif self._is_due():

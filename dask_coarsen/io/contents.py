@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_coarsen.errors import CoarsenWarning
-from dask_coarsen.io.decoding import STORAGE_ATTRS, Decoder, decoder_for
+from dask_coarsen.errors import CoarsenWarning, InputError
+from dask_coarsen.io.conventions import decoded_attrs, decoder_for
+from dask_coarsen.io.coordinates import coordinate, coordinate_decoder, with_dates, with_fixed_grid
 from dask_coarsen.io.fields import Field, Piece
-from dask_coarsen.io.roles import linked, roles
+from dask_coarsen.io.roles import roles
 from dask_coarsen.io.stored import Header, Stored, corrupt
-from dask_coarsen.io.times import counts_time, decode_times, time_name
 from dask_coarsen.storage.places import Place
 from dask_coarsen.text import printable
 
 _LARGEST_LOADED = 2**25
 """Bytes. A larger coordinate is read when it is needed, unless it indexes a dimension."""
+_MOST_ALONG = 10**8
+"""Labels, or chunks, along one dimension. Both are held in memory."""
 
 
 @dataclass(frozen=True)
@@ -86,22 +88,34 @@ def read_contents(
     for name, one in variables.items():
         is_small = math.prod(one.shape) * one.dtype.itemsize <= _LARGEST_LOADED
         if name in described and (is_small or one.dims == (name,) or one.dtype.kind not in "fiu"):
+            _check_length(name, one, math.prod(one.shape), "labels")
             raw = one.load()
             if one.dims == (name,) and _repeats_fill(one, raw):
                 doubtful.append((name, one))
-            coords[name] = _coordinate(name, one, raw)
+            coords[name] = coordinate(name, one, raw)
             continue
         if name in described:
-            decoder = _coordinate_decoder(name, one)
+            decoder = coordinate_decoder(name, one)
         else:
             decoder = decoder_for(one, name, valid_range=valid_range, missing_value=missing_value)
             _warn_of_masked_zeros(name, one)
-        fields[name] = Field(name, one.dims, _plain(one.attrs), (Piece.of(one, decoder),))
+        piece = Piece.of(one, decoder)
+        for size, step in zip(piece.shape, piece.step, strict=True):
+            _check_length(name, one, size // step, "chunks along one dimension")
+        fields[name] = Field(name, one.dims, decoded_attrs(one.attrs), (piece,))
     attrs = {key: value for key, value in header.attrs.items() if key != "coordinates"}
     large = frozenset(fields.keys() & described)
     return Contents(
-        (header.place,), _with_fixed_grid(_with_dates(coords)), fields, large, attrs, tuple(doubtful)
+        (header.place,), with_fixed_grid(with_dates(coords)), fields, large, attrs, tuple(doubtful)
     )
+
+
+def _check_length(name: str, one: Stored, count: int, what: str) -> None:
+    if count > _MOST_ALONG:
+        raise InputError(
+            f"{printable(name)} in {one.reader.place} has {count:,} {what}, more than the limit of "
+            f"{_MOST_ALONG:,}. If the metadata is right, split the data, and add each part with `update`."
+        )
 
 
 def _repeats_fill(one: Stored, raw: np.ndarray) -> bool:
@@ -131,62 +145,3 @@ def _check_sizes(place: Place, variables: dict[str, Stored]) -> None:
                     f"{dim} has {expected:,} steps in {other} and {size:,} in {name}; is it being written?"
                 )
                 raise corrupt(place, reason)
-
-
-def _plain(attrs: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in attrs.items() if key not in STORAGE_ATTRS}
-
-
-def _coordinate(name: str, one: Stored, raw: np.ndarray) -> xr.Variable:
-    dims = one.dims
-    if raw.dtype == "S1" and dims and dims != (name,):
-        width = raw.shape[-1]
-        raw = np.ascontiguousarray(raw).view(f"S{width}")[..., 0] if width else np.zeros(raw.shape[:-1], "S1")
-        dims = dims[:-1]
-    if raw.dtype.kind == "S":
-        raw = np.char.rstrip(np.char.decode(raw, "utf-8", "replace"))
-    elif raw.dtype == object and all(isinstance(label, str) for label in raw.flat):
-        raw = raw.astype(str)
-    elif raw.dtype.kind in "fiu":
-        raw = _decode_numbers(name, one, raw)
-    return xr.Variable(dims, raw, _plain(one.attrs))
-
-
-def _coordinate_decoder(name: str, one: Stored) -> Decoder:
-    """A coordinate's valid range is ignored, for many a longitude breaks its own."""
-    if one.has_default_zero:  # The equator is not missing.
-        one = replace(one, attrs={key: value for key, value in one.attrs.items() if key != "_FillValue"})
-    return decoder_for(one, name, valid_range=False)
-
-
-def _decode_numbers(name: str, one: Stored, raw: np.ndarray) -> np.ndarray:
-    """Integers stay integers unless one of them is missing."""
-    decoder = _coordinate_decoder(name, one)
-    if decoder.stored.kind in "iu" and (decoder.scale, decoder.offset) == (1, 0):
-        integers = raw.astype(one.dtype, copy=False).view(decoder.stored)
-        if not one.dims or not np.isin(integers, np.array(decoder.missing, decoder.stored)).any():
-            return integers
-    return decoder(raw)[0]
-
-
-def _with_dates(coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    """Decode the times. Bounds take the units and calendar of their coordinate."""
-    for name, one in coords.items():
-        if counts_time(one):
-            shared = {key: one.attrs[key] for key in ("units", "calendar") if key in one.attrs}
-            for bounds in {*linked(one.attrs, "bounds"), *linked(one.attrs, "climatology"), f"{name}_bnds"}:
-                if bounds in coords:
-                    coords[bounds].attrs = shared | coords[bounds].attrs
-    return {name: decode_times(one) for name, one in coords.items()}
-
-
-def _with_fixed_grid(coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    """WRF repeats its latitudes at every step. Keep one copy, or a quantile over time would lose them."""
-
-    def fixed(one: xr.Variable) -> xr.Variable:
-        is_series_of_maps = (
-            one.ndim == 3 and one.size and time_name(coords, [str(one.dims[0])]) == one.dims[0]
-        )
-        return one[0].copy() if is_series_of_maps and (one.values == one.values[0]).all() else one
-
-    return {name: fixed(one) for name, one in coords.items()}

@@ -19,7 +19,7 @@ import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from dask_coarsen.errors import CoarsenError, InputError
-from dask_coarsen.io.decoding import STORAGE_ATTRS
+from dask_coarsen.io.conventions import STORAGE_ATTRS
 from dask_coarsen.io.roles import roles
 from dask_coarsen.io.stored import (
     Header,

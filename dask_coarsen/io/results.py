@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_coarsen.io.decoding import STORAGE_ATTRS
+from dask_coarsen.io.conventions import STORAGE_ATTRS
 from dask_coarsen.io.roles import linked
 from dask_coarsen.io.times import has_dates, time_name
 from dask_coarsen.version import __version__

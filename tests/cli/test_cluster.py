@@ -132,8 +132,10 @@ def test_no_estimate_before_any_work_is_done():
 
 def test_the_log_counts_files():
     with dask.config.set({"coarsen.log-interval": 0}), Log() as log, cluster.running(log) as progress:
+        progress.files(1, 1000)
         progress.files(250, 1000)
-    assert "25% done, opening file 250 of 1000" in log.lines[0]
+    assert log.lines[0] == "Opening 1,000 files."
+    assert "25% done, opening file 250 of 1000" in log.lines[-1]
 
 
 def test_a_cluster_without_workers_is_waited_for_and_a_lost_one_is_reported():

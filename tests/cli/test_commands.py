@@ -24,7 +24,7 @@ def assert_same(found, expected):
         ([], lambda tas: tas.quantile(0.9, "time")),
         (["--method", "lower"], lambda tas: tas.quantile(0.9, "time", method="lower")),
         (["--dim", "lon"], lambda tas: tas.quantile(0.9, ["time", "lon"])),
-        (["--dim", "lat,lon"], lambda tas: tas.quantile(0.9)),
+        (["--dim", "lat,lon,time"], lambda tas: tas.quantile(0.9)),
         (["--by", "time.month"], lambda tas: tas.groupby("time.month").quantile(0.9, "time")),
         (["--sel", "time=2002:2002"], lambda tas: tas.sel(time="2002").quantile(0.9, "time")),
         (["--sel", "lat=0:30"], lambda tas: tas[:, 1:].quantile(0.9, "time")),

@@ -182,3 +182,12 @@ def test_names_cannot_steer_a_terminal(tmp_path):
         with pytest.raises(dc.InputError) as caught:
             fail()
         assert str(caught.value).isprintable()
+
+
+@pytest.mark.parametrize(("name", "length", "words"), [("time", 10**13, "labels"), ("tas", 10**18, "chunks")])
+def test_an_endless_dimension_is_refused_from_its_metadata(tmp_path, name, length, words):
+    group = zarr.open_group(tmp_path, mode="w")
+    for array in {name, "tas"}:
+        group.create_array(array, shape=(length,), chunks=(1000,), dtype="f8", dimension_names=["time"])
+    with pytest.raises(dc.InputError, match=f"{name} in .* {words}.*limit of 100,000,000"):
+        open_source(tmp_path)
