@@ -15,14 +15,16 @@ from dask_coarsen.jobs.request import Request
 from dask_coarsen.jobs.segments import Box, Chunks
 from dask_coarsen.jobs.selecting import locate
 from dask_coarsen.labelled.addition import as_indexer
+from dask_coarsen.labelled.coverage import time_dimension
 from dask_coarsen.labelled.groups import lookup
-from dask_coarsen.text import printable
+from dask_coarsen.text import printable, unknown
 
 logger = logging.getLogger(__name__)
 
 COSLAT = "coslat"
 
 _LARGEST_LOADED = 2**26  # Bytes of weights that are loaded at once rather than read chunk by chunk.
+_PARTS_OF_A_DATE = ("year", "season", "month", "dayofyear", "day", "hour")
 _LATITUDE_NAMES = ("lat", "latitude", "nav_lat", "xlat", "lats", "clat", "tlat")
 _LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
 
@@ -114,7 +116,9 @@ class Inputs:
 
 def _check_dates(layout: xr.Dataset, by: Iterable[str]) -> None:
     for name in by:
-        base = name.rpartition(".")[0]
+        base, time = name.rpartition(".")[0], time_dimension(layout, layout.dims)
+        if time and name in _PARTS_OF_A_DATE and name not in layout.variables:
+            raise InputError(f"There is no coordinate {name!r}. Did you mean --by {printable(time)}.{name}?")
         if name not in layout.variables and (base in layout.variables or base in layout.dims):
             require_dates(layout, base, f"--by {name}")
 
@@ -130,8 +134,10 @@ def _operand(source: Source, name: str, is_labels: bool) -> xr.Variable:
 def _weights(layout: xr.Dataset, name: str | None) -> xr.DataArray | None:
     if name is None:
         return None
-    if name != COSLAT or name in layout.variables:
+    if name in layout.variables or "." in name:
         return lookup(layout, name)
+    if name != COSLAT:
+        raise InputError(f"--weights: {unknown('variable', name, [COSLAT, *layout.variables])}")
     latitude = _latitude(layout).astype(np.float64)
     if not str(layout[latitude.name].attrs.get("units")).startswith("rad"):
         if (abs(latitude) > 90.001).any():

@@ -13,7 +13,7 @@ import xarray as xr
 
 from dask_coarsen.io import write_netcdf, write_zarr
 from dask_coarsen.jobs.running import Facts
-from dask_coarsen.jobs.segments import Segment
+from dask_coarsen.jobs.segments import LARGEST_RESULT, Segment
 from dask_coarsen.storage.labels import Arrays, decode_dataset, decode_values, encode_dataset
 from dask_coarsen.storage.outputs import check_apart, check_destination, is_netcdf, publish_output
 from dask_coarsen.storage.places import PathLike, Place, StorageOptions
@@ -122,8 +122,10 @@ def _load(home: Place, facts: Facts, described: dict[str, Any]) -> np.ndarray:
 def deliver(result: xr.Dataset, work: Workspace | None, overwrite: bool) -> xr.Dataset | None:
     """Publish the result, or give it if there is no output. The client does this alone, a block at a time."""
     with dask.config.set(scheduler="synchronous"):
+        if work is None or result.nbytes <= LARGEST_RESULT:  # Written at once, a file has the same bytes too.
+            result = result.compute()
         if work is None:
-            return result.compute()
+            return result
         write = write_netcdf if is_netcdf(work.destination) else write_zarr
         publish_output(work, functools.partial(write, result), overwrite=overwrite)
         return None

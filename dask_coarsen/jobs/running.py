@@ -69,6 +69,7 @@ def run_segments(
     ends: list[tuple[Segment, Place | None, Facts]] = []
     findings: Findings = {}
     facts: Facts = {}
+    topic = Audit().topic  # One for all segments, for a scheduler keeps the last events of every topic.
     for index, segment in enumerate(division):
         if journal and index < resumed:
             facts = journal.recall(index) or {}
@@ -77,7 +78,9 @@ def run_segments(
             watching = (
                 progress.segment(index, len(division), resumed) if progress else contextlib.nullcontext()
             )
-            with Audit(current_client()) as audit, watching:
+            audit = Audit(current_client())
+            audit.topic = topic
+            with audit, watching:
                 facts = step(segment, home(index, segment), carried, audit)
             facts["findings"] = audit.findings
             if journal:

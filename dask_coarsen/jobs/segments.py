@@ -18,7 +18,7 @@ from dask_coarsen.errors import InputError
 from dask_coarsen.plan import Plan
 from dask_coarsen.plan.report import TASKS_PER_GRAPH
 
-_LARGEST_RESULT = 2**28  # Bytes of one segment's result, which passes through the client.
+LARGEST_RESULT = 2**28  # Bytes of one segment's result, which passes through the client.
 _MOST_PASSING = 2**33  # The same, where the cells of one chunk give more and cannot be cut.
 _MOST_PRINTED = 2**31
 _MOST_WRITTEN = 2**44
@@ -153,7 +153,7 @@ class Division:
         """Divide variables with these `chunks`, along `reduced` dimensions only if their summaries `can_fold`."""
         if sum(math.prod(map(len, sizes.values())) for sizes in chunks.values()) <= task_limit():
             whole = Plan.combine([describe(name, sizes) for name, sizes in chunks.items()])
-            if whole.tasks <= task_limit() and whole.result_bytes <= _LARGEST_RESULT:
+            if whole.tasks <= task_limit() and whole.result_bytes <= LARGEST_RESULT:
                 return cls(tuple(chunks), tuple(reduced), {}, whole, whole)
         cuts, kinds, wholes = {}, [], []
         for name, sizes in chunks.items():
@@ -237,6 +237,6 @@ def _cut(
     def load(box: Chunks) -> float:
         plan = describe(box)
         can_shrink = any(len(box[dim]) > 1 for dim in kept)  # Fewer steps give no smaller a result.
-        return max(plan.tasks / task_limit(), can_shrink * plan.result_bytes / _LARGEST_RESULT)
+        return max(plan.tasks / task_limit(), can_shrink * plan.result_bytes / LARGEST_RESULT)
 
     return cut_until_it_fits(chunks, kept + [dim for dim in chunks if dim in reduced and can_fold], load)

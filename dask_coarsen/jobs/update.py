@@ -2,10 +2,9 @@
 
 import logging
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from dask_coarsen import graph
 from dask_coarsen.arguments import EPSILON, check_epsilon, check_memory
@@ -227,15 +226,20 @@ def _unrecognisable(header: Header) -> str:
 
 def _check_agrees(header: Header, request: Request) -> None:
     """Refuse what the request says against the summary. `Addition` compares the groups and the weights."""
-    said: dict[str, tuple[Any, Any]] = {
-        "--var": (sorted(set(request.variables)) or None, sorted(map(str, header.variables))),
-        "--dim": (request.dims and sorted(set(request.dims)), sorted(map(str, header.reduced))),
+    said = {
+        "--var": (_listed(request.variables), _listed(header.variables)),
+        "--dim": (_listed(request.dims or ()), _listed(header.reduced)),
         "--epsilon": (request.epsilon, header.epsilon),
         "--min-value": (request.min_value, header.min_value),
     }
     for flag, (given, held) in said.items():
         if given is not None and given != held:
+            made = f"without {flag}" if held is None else f"with {flag} {held}"
             raise MismatchError(
-                printable(f"The summary was made with {flag} {held}, and this update asks for {given}. ")
+                printable(f"The summary was made {made}, and this update asks for {given}. ")
                 + "Leave the flag out, or make a separate summary."
             )
+
+
+def _listed(names: Iterable[Hashable]) -> str | None:
+    return ", ".join(sorted(set(map(str, names)))) or None

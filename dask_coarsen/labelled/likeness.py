@@ -1,24 +1,11 @@
-"""When two coordinates, or two units, count as the same although they are spelt differently."""
+"""When two coordinates count as the same although they are stored differently."""
 
-import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 _POSITIONS = {"height", "depth", "lev", "level", "plev", "pressure", "lat", "lon", "latitude", "longitude"}
-_UNIT_SPELLINGS = {"kelvin": "K", "degk": "K", "celsius": "degC", "degc": "degC", "degreescelsius": "degC"}
-
-
-def units_of(attrs: Mapping[Any, Any]) -> str:
-    """The units, less the differences of spelling.
-
-    >>> units_of({"units": "Kelvin"}), units_of({"units": "m  s**-1"})
-    ('K', 'm s-1')
-    """
-    text = " ".join(re.sub(r"\*\*|\^", "", str(attrs.get("units", ""))).split())
-    return _UNIT_SPELLINGS.get(re.sub("[ _]", "", text.lower()), text)
 
 
 def is_position(name: Hashable, scalar: xr.Variable) -> bool:

@@ -9,7 +9,8 @@ import xarray as xr
 
 from dask_coarsen.labelled.coverage import Labels, MismatchError, OverlapError, calendar_of
 from dask_coarsen.labelled.header import Header, Subject
-from dask_coarsen.labelled.likeness import is_position, other_projection, same_values, units_of
+from dask_coarsen.labelled.likeness import is_position, other_projection, same_values
+from dask_coarsen.labelled.units import canonical
 from dask_coarsen.text import printable
 
 _EXACT_INTEGERS = 4  # Bytes of the widest integers that float64 holds.
@@ -92,8 +93,8 @@ def joined(ours: Header, theirs: Header, *, allow_overlap: bool) -> Header:
 
 def _subject(name: Hashable, ours: Subject, theirs: Subject) -> Subject:
     check_dims(name, ours.dims, theirs.dims)
-    units = [units_of(subject.attrs) for subject in (ours, theirs)]
-    if units[0] != units[1]:
+    units = [str(subject.attrs.get("units", "")) for subject in (ours, theirs)]
+    if canonical(units[0]) != canonical(units[1]):
         shown = (repr(unit) if unit else "none" for unit in units)
         raise _differ(f"units of {name}", *shown, remedy="Convert one, or correct its attribute.")
     return replace(ours, dtype=_common_dtype(name, ours.dtype, theirs.dtype))

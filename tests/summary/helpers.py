@@ -27,7 +27,7 @@ def check(summary, data, dim="time", method=None, weights=None):
     weights = None if weights is None else weights.broadcast_like(data).transpose(*data.dims).values
     method = method or ("linear" if weights is None else "inverted_cdf")
     axis = data.get_axis_num(dim)
-    oracle.check(bounds, data.values.astype(float), oracle.LEVELS, axis, summary.epsilon, method, weights)
+    oracle.check(bounds, data.values, oracle.LEVELS, axis, summary.epsilon, method, weights)
 
 
 def answers(summary):
