@@ -50,7 +50,7 @@ class Question:
                     f"A cell has no answer, and {self.dtype} cannot hold NaN. Convert the data to float."
                 )
             for array in values:
-                array[blank] = np.nan if self.dtype.kind == "f" else self.dtype.type("NaT")
+                array[blank] = np.nan if self.dtype.kind == "f" else "NaT"
         value, lower, upper = values
         return QuantileBounds(
             value, lower, upper, np.where(blank[:, None], 0.0, found.rank_error), found.count

@@ -50,17 +50,17 @@ def answers(tile: Tile, question: Question, epsilon: float) -> Iterator[Quantile
             margin = np.minimum(SUM_ROUNDING * levels, (1 - SPENT) / 2 * tolerance(levels, epsilon))
             found = _search(part, _by_weight(part, levels, margin))
             lower, upper, value = decode(found.lower), decode(found.upper), decode(found.best)
-            error = found.error + margin
+            error = found.error + margin + _LEVEL_ROUNDING * levels
         else:
             ranks = methods.ranks(part.count, levels, question.method)
             targets, per_level = _by_count(part, levels, question.method, ranks)
             found = _search(part, targets)
             lower, upper, value = decode(found.lower), decode(found.upper), decode(found.best)
-            error = found.error / per_level
+            error = found.error / per_level + _LEVEL_ROUNDING
             if question.method not in methods.SELECTING:
                 truth = methods.blend(lower, upper, ranks.fraction)
                 lower, upper, value = (np.where(found.exact, truth, a) for a in (lower, upper, value))
-        error = np.where(found.exact, 0.0, error + _LEVEL_ROUNDING)
+        error = np.where(found.exact, 0.0, error)
         yield question.answer(QuantileBounds(value, lower, upper, error, part.count), part.missing)
 
 

@@ -121,3 +121,44 @@ def test_short_series_are_exact(method, cells):
         for array in bounds[:3]:
             np.testing.assert_array_equal(array, np.quantile(x, levels, axis=0, method=method))
         assert not bounds.rank_error.any()
+
+
+@pytest.mark.parametrize("seed", range(400, 439))
+def test_levels_on_and_beside_the_steps_of_a_coarse_summary(seed):
+    """With few values and a large epsilon, one rank too many or too few breaks a bound."""
+    rng = np.random.default_rng(seed)
+    n, epsilon, method = int(rng.integers(2, 400)), rng.choice([0.05, 0.2, 0.5, 1]), METHODS[seed % 13]
+    x = table(n, rng.choice([2, 8]), rng, "f4")
+    steps = rng.choice(np.r_[np.linspace(0, 1, 2 * n + 1), np.linspace(0, 1, n)], 100)
+    levels = np.r_[steps, np.nextafter(steps, 0), np.nextafter(steps, 1), 1e-300]
+    lazy = da.from_array(x, (ragged(n, rng), -1))
+    check(
+        compute(dc.quantile_bounds(lazy, levels, 0, epsilon=epsilon, method=method)),
+        x,
+        levels,
+        0,
+        epsilon,
+        method,
+    )
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.005, 0.3])
+@pytest.mark.parametrize("kind", ["whole", "tiny", "skewed", "growing"])
+def test_extreme_weights_and_levels(kind, epsilon):
+    rng = np.random.default_rng(6)
+    x = np.stack([series(name, 4000, rng) for name in ("rising", "noise", "rain")], axis=1)
+    weights = {
+        "whole": rng.integers(0, 3, 4000),
+        "tiny": rng.random(4000) * 1e-300,
+        "skewed": 10 ** rng.uniform(-4, 4, 4000),
+        "growing": np.minimum(np.exp(np.linspace(-50, 10, 4000)), rng.uniform(1, 2, 4000)),
+    }[kind]
+    levels = np.r_[LEVELS, 10.0 ** -np.arange(1, 20), 1 - 10.0 ** -np.arange(1, 8)]
+    if kind == "growing":  # NumPy's level 1 misses a maximum whose weight is lost in the sum.
+        levels = levels[levels < 1]
+    if kind == "whole":  # Their sums are exact, so levels may lie right on the steps.
+        levels = np.r_[levels, rng.integers(0, weights.sum(), 200) / weights.sum()]
+    bounds = compute(
+        dc.quantile_bounds(da.from_array(x, (900, -1)), levels, 0, epsilon=epsilon, weights=weights)
+    )
+    check(bounds, x, levels, 0, epsilon, "inverted_cdf", weights[:, None])

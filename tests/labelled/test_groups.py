@@ -87,6 +87,26 @@ def test_values_in_two_seasons_count_in_both(epsilon, memory):
         check(bounds, data.values[np.isin(time.month, months)], LEVELS, 0, epsilon)
 
 
+@pytest.mark.parametrize("epsilon", [0, 0.1])
+@pytest.mark.parametrize("along", [["time"], ["lat"], ["time", "lon"]])
+@pytest.mark.parametrize("memory", ["512MiB", "64KiB"])
+def test_thin_chunks_with_groups_and_weights(epsilon, along, memory):
+    rng = np.random.default_rng(1)
+    data = xr.DataArray(rng.random((90, 4, 20)), dims=("time", "lat", "lon"), name="x")
+    labels = xr.DataArray(np.arange(90) // 7 % 2, dims="time", name="label")
+    weights = xr.DataArray(rng.integers(0, 4, [data.sizes[dim] for dim in along]), dims=along)
+    options = {"by": labels, "weights": weights, "epsilon": epsilon, "memory": memory}
+    lazy = data.chunk(time=(1, 1, 0, 3, 1, 9) * 6, lat=2).dcoarsen.quantile_bounds(
+        LEVELS[::6], ["time", "lat"], **options
+    )
+    result, shares = compute(lazy).transpose("label", ..., "lon"), weights.broadcast_like(data).values
+    for label in range(2):
+        bounds = dc.QuantileBounds(*(result[name].values[label] for name in FIELDS))
+        check(
+            bounds, data.where(labels == label).values, LEVELS[::6], (0, 1), epsilon, "inverted_cdf", shares
+        )
+
+
 @pytest.mark.parametrize("epsilon", [0, 0.005])
 def test_months_that_cut_across_chunks(epsilon):
     time = xr.date_range("2001", periods=730)
