@@ -120,8 +120,8 @@ class Problem:
 
 def _chunked_like(operand: Array, values: da.Array) -> da.Array:
     chunks = tuple((1,) if size == 1 else own for size, own in zip(operand.shape, values.chunks, strict=True))
-    if isinstance(operand, da.Array):
-        return operand if np.isnan(operand.shape).any() else operand.rechunk(chunks)
+    if isinstance(operand, da.Array):  # A peer-to-peer shuffle could not be run again for a second pass.
+        return operand if np.isnan(operand.shape).any() else operand.rechunk(chunks, method="tasks")
     return da.from_array(operand, chunks=chunks)
 
 
