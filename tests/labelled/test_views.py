@@ -152,6 +152,12 @@ def test_curvilinear_grids_and_stations(tas):
         assert [*dots.get_offsets()[1], dots.get_array()[1]] == [179, north[0, 1], tas[:, 0, 1].min()]
 
 
+def test_stacked_cells(tas):
+    summary = tas.stack(cell=["lat", "lon"]).dcoarsen.summarize("time")
+    assert drawn(summary.plot()).collections[0].get_offsets()[1].tolist() == [355, 60]
+    assert legend(drawn(summary.isel(cell=[0, 1]).plot()))[1] == "cell = (60.0, 355.0)"
+
+
 @pytest.mark.parametrize("kind", ["missing", "infinite", "bool", "int", "date", "duration"])
 def test_every_kind_of_value_is_drawn(tas, kind):
     days = tas.astype(int).astype("m8[D]").astype("m8[s]")

@@ -39,7 +39,7 @@ def draw_maps(
 
     is_date, values = bounds.value.dtype.kind == "M", bounds.value.values
     numbers = dates.date2num(values) if is_date else values.astype(float)
-    bounds = bounds.assign(value=bounds.value.copy(data=numbers))
+    bounds = bounds.assign(value=bounds.value.variable.copy(data=numbers))
     style = dict(style)
     norm = style.pop("norm", None) or colors.Normalize(style.pop("vmin", None), style.pop("vmax", None))
     norm.autoscale_None(np.ma.masked_invalid(numbers) if np.isfinite(numbers).any() else [0, 1])

@@ -80,13 +80,13 @@ def _bounds(answers: xr.Dataset, name: Hashable) -> xr.Dataset:
     """The answers as `value`, `lower`, `upper` and `rank_error`, in types that Matplotlib takes."""
     fields = {name: "value"} | {f"{name}_{field}": field for field in ("lower", "upper", "rank_error")}
     coords = answers[name].coords.to_dataset().drop_vars(fields.values(), errors="ignore").coords
-    bounds = xr.Dataset({new: answers.variables[old] for old, new in fields.items()}, coords)
-    attrs = {"long_name": name} | bounds.value.attrs
-    if bounds.value.dtype.kind == "m":
+    arrays = {new: answers.variables[old].copy(deep=False) for old, new in fields.items()}
+    attrs = {"long_name": name} | arrays["value"].attrs
+    if arrays["value"].dtype.kind == "m":
         attrs["units"] = "days"
-        bounds = bounds.assign(bounds[["value", "lower", "upper"]] / np.timedelta64(1, "D"))
-    bounds = bounds.assign(value=bounds.value.assign_attrs(attrs))
-    return bounds.squeeze()
+        arrays |= {field: arrays[field] / np.timedelta64(1, "D") for field in ("value", "lower", "upper")}
+    arrays["value"].attrs = attrs
+    return xr.Dataset(arrays, coords).squeeze()
 
 
 def _is_scattered(value: xr.DataArray, dim: Hashable) -> bool:
