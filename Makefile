@@ -14,12 +14,16 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 test-slurm: .venv/.dev
 	tests/deploy/one-node-slurm.sh $(BIN)/pytest tests/deploy/on_slurm.py
 
 paper: .venv/.base
 	$(BIN)/python -m benchmarks.paper
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(BENCH)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
