@@ -154,7 +154,7 @@ def _sort(
             strip = slice(start, min(start + width, cells))
             (keys,) = run.batches(strip, run.length)
             for at, (order, edges) in pools.items():
-                found = pick(sort_steps(keys, order, edges), question)
+                found = pick(sort_steps(keys, order, edges, run.scratch), question)
                 value[:, strip, at : at + stride] = found.value.T.reshape(levels, -1, len(edges) - 1)
                 count[strip, at : at + stride] = found.count.reshape(-1, len(edges) - 1)
     return Thresholds(value.reshape(levels, *shape, len(days)), count.reshape(*shape, len(days)))

@@ -31,8 +31,10 @@ def summarize_rows(rows: Rows, epsilon: float, weighted: bool, scratch: Scratch 
     """
     longest, values, key = int(rows.count.max(initial=0)), int(rows.count.sum()), rows.keys.dtype
     buckets, scratch = min(_TABLE, 3 * longest + 2), scratch or Scratch()
-    ranks, total = scratch("ranks", float, 2, values), np.zeros(len(rows.count))
-    new = Entries(np.zeros(len(total) + 1, np.int64), scratch("entries", key, values), *ranks)
+    new, total = (
+        Entries.allocate(len(rows.count), values, key, np.dtype(float), scratch),
+        np.zeros(len(rows.count)),
+    )
     _summarize(
         rows,
         float(epsilon),

@@ -44,7 +44,8 @@ def kernel(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        kinds = tuple(map(_kind, args))
+        args = tuple(map(_plain, args))
+        kinds = _kind(args)
         if kinds not in variants:
             with _LOCK:
                 if kinds not in variants:
@@ -55,11 +56,20 @@ def kernel(function: F) -> F:
     return cast(F, call)
 
 
+def _plain(argument: Any) -> Any:
+    """Copy an input that arrived read-only or unaligned, as from another worker, to save compiling for it."""
+    if isinstance(argument, np.ndarray):
+        return argument if argument.flags.behaved else argument.copy()
+    return type(argument)(*map(_plain, argument)) if isinstance(argument, tuple) else argument
+
+
 def _kind(argument: Any) -> Any:
+    if isinstance(argument, tuple):
+        return type(argument).__name__, *map(_kind, argument)
     if isinstance(argument, np.ndarray):
         flags = argument.flags
         layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
-        return argument.dtype.str, argument.ndim, layout, flags.writeable, flags.aligned
+        return argument.dtype.str, argument.ndim, layout
     return type(argument).__name__
 
 

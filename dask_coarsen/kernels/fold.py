@@ -10,21 +10,23 @@ import numpy as np
 
 from dask_coarsen.kernels.compiler import helper, kernel
 from dask_coarsen.kernels.rows import Rows
+from dask_coarsen.kernels.scratch import Scratch
 from dask_coarsen.kernels.tile import Entries, Tile, rank_dtype
 from dask_coarsen.kernels.tolerance import reach
 from dask_coarsen.kernels.vectors import WINDOW, count_below, count_up_to
 
 
-def fold(tile: Tile, rows: Rows, epsilon: float) -> Tile:
+def fold(tile: Tile, rows: Rows, epsilon: float, scratch: Scratch | None = None) -> Tile:
     """The summaries of all that an unweighted `tile` and the sorted `rows` hold."""
     count = tile.count + rows.count
     old = tile.entries.with_ranks(rank_dtype(count, weighted=False))
-    new = Entries.allocate(len(count), len(old.keys) + rows.count.sum() + 1, old.keys.dtype, old.le.dtype)
+    most = len(old.keys) + rows.count.sum() + 1
+    new = Entries.allocate(len(count), most, old.keys.dtype, old.le.dtype, scratch)
     run = np.empty(rows.count.max(initial=0) + 2 * WINDOW, rows.keys.dtype)
     ranks = np.empty(
         (5, np.diff(old.offsets).max(initial=0) + 2), np.int32 if old.le.itemsize == 2 else np.int64
     )
-    _fold(old, tile.count, rows.keys, rows.starts, rows.count, float(epsilon), run, *ranks, new)
+    _fold(old, tile.count, rows.keys, rows.starts, rows.count, float(epsilon), run, ranks, new)
     return Tile(tile.shape, False, count, tile.missing + rows.missing, count.astype(float), new.trimmed())
 
 
@@ -37,31 +39,31 @@ def _fold(
     sizes: np.ndarray,
     epsilon: float,
     run: np.ndarray,
-    below: np.ndarray,
-    up_to: np.ndarray,
-    le: np.ndarray,
-    lt: np.ndarray,
-    limits: np.ndarray,
+    ranks: np.ndarray,
     new: Entries,
 ) -> None:
-    """Scratch arrays number a row's old entries from 1, between one below all keys and one above all."""
+    """`ranks` numbers a row's old entries from 1, between one below all keys and one above all.
+
+    Indices are unsigned where speed matters, because Numba tests each signed one for being negative.
+    """
+    below, up_to, le, lt, limits = ranks[0], ranks[1], ranks[2], ranks[3], ranks[4]
     k, largest = np.uintp(0), np.iinfo(run.dtype).max
     up_to[0] = le[0] = limits[0] = 0
     for row in range(len(held)):
         size, total = sizes[row], float(held[row] + sizes[row])
-        for i in range(size):
-            run[i] = keys[np.uintp(starts[row] + i)]
-        for i in range(2 * WINDOW):
-            run[np.uintp(size + i)] = largest
-        before, n = old.offsets[row] - 1, old.offsets[row + 1] - old.offsets[row]
+        for j in range(size):
+            run[j] = keys[np.uintp(starts[row] + j)]
+        for j in range(2 * WINDOW):
+            run[np.uintp(size + j)] = largest
+        first, n = old.offsets[row], old.offsets[row + 1] - old.offsets[row]
         window = 0
-        for i in range(1, n + 1):
-            key = old.keys[np.uintp(before + i)]
-            window, below[np.uintp(i)], up_to[np.uintp(i)] = _place(run, window, size, key)
         for j in range(n):
             i = np.uintp(j + 1)
-            le[i] = old.le[np.uintp(before + 1 + j)] + up_to[i]
-            lt[i] = old.lt[np.uintp(before + 1 + j)] + below[i]
+            window, below[i], up_to[i] = _place(run, window, size, old.keys[np.uintp(first + j)])
+        for j in range(n):
+            i = np.uintp(j + 1)
+            le[i] = old.le[np.uintp(first + j)] + up_to[i]
+            lt[i] = old.lt[np.uintp(first + j)] + below[i]
             limits[i] = reach(float(le[i]), total, epsilon, 1.0)
         below[n + 1], lt[n + 1] = size, total
 
@@ -75,7 +77,7 @@ def _fold(
                 old_le, old_lt = le[last] - up_to[last], lt[i] - below[i]
                 k, limit = _fill(new, k, run, up_to[last], below[i], old_le, old_lt, limit, total, epsilon)
             if j < n:
-                new.keys[k], new.le[k], new.lt[k] = old.keys[np.uintp(before + 1 + j)], le[i], lt[i]
+                new.keys[k], new.le[k], new.lt[k] = old.keys[np.uintp(first + j)], le[i], lt[i]
         new.offsets[row + 1] = k
 
 

@@ -50,6 +50,11 @@ class Partition:
             weights = weights[tuple(i if v else slice(None) for i, v in zip(index, varies, strict=True))]
         return replace(self, values=self.values[index], weights=weights, codes=codes)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A contiguous array travels between workers as it is, and any other one value by value."""
+        values = self.values if self.values.flags.forc else self.values.copy()
+        return Partition, (values, self.reduced, self.weights, self.codes)
+
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in (self.values, self.weights, self.codes) if array is not None)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dask_coarsen.kernels.compiler import kernel
 from dask_coarsen.kernels.partition import Batch
+from dask_coarsen.kernels.scratch import Scratch
 
 NO_WEIGHTS = np.empty(0, np.int64)
 
@@ -42,16 +43,16 @@ def _counting_sort(codes: np.ndarray, order: np.ndarray, edges: np.ndarray) -> N
             edges[codes[step] + 1] += 1
 
 
-def _allocate(batch: Batch, edges: np.ndarray) -> Rows:
+def _allocate(batch: Batch, edges: np.ndarray, scratch: Scratch) -> Rows:
     """Room for every step of every cell."""
-    cells, steps = batch.keys.shape[1], edges[-1]
+    cells, steps = batch.keys.shape[1], int(edges[-1])
     starts = (np.arange(cells)[:, None] * steps + edges[:-1]).ravel()
-    weights = NO_WEIGHTS if batch.weights is None else np.empty(cells * steps)
-    keys = np.empty(cells * steps, batch.keys.dtype)
+    weights = NO_WEIGHTS if batch.weights is None else scratch("row weights", float, cells * steps)
+    keys = scratch("rows", batch.keys.dtype, cells * steps)
     return Rows(keys, weights, starts, np.zeros_like(starts), np.zeros_like(starts))
 
 
-def arrange(batch: Batch, groups: int) -> Rows:
+def arrange(batch: Batch, groups: int, scratch: Scratch | None = None) -> Rows:
     """The rows of `batch`, unsorted. Values of weight zero or of no group are left out."""
     keys, weights = batch.keys, batch.weights
     single = keys.shape[1] == 1 and batch.codes is None
@@ -59,7 +60,7 @@ def arrange(batch: Batch, groups: int) -> Rows:
         flat = NO_WEIGHTS if weights is None else weights.ravel()
         return Rows(keys.ravel(), flat, np.array([0]), np.array([len(keys)]), np.array([0]))
     order, edges = group_steps(batch, groups)
-    rows = _allocate(batch, edges)
+    rows = _allocate(batch, edges, scratch or Scratch())
     table = NO_WEIGHTS.reshape(0, 0) if weights is None else np.ascontiguousarray(weights)
     step_stride, cell_stride = (stride // keys.itemsize for stride in keys.strides)
     _arrange(keys.ravel("K"), keys.shape[1], step_stride, cell_stride, batch.top, table, order, edges, *rows)

@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 class Scratch:
     """Hands out uninitialised arrays by name. Asking for a name again overwrites what it held.
 
-    The allocator returns large freed arrays to the system, and faulting them in again can cost more than the
-    kernel that fills them.
+    The allocator returns freed arrays to the system, on `distributed` workers even small ones, and faulting them
+    in again can cost more than the kernel that fills them.
     """
 
     def __init__(self) -> None:
@@ -18,6 +18,8 @@ class Scratch:
 
     def __call__(self, name: str, dtype: DTypeLike, *shape: int) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._buffers or len(self._buffers[name]) < size:
+        if name not in self._buffers:
             self._buffers[name] = np.empty(size, np.uint8)
+        elif len(self._buffers[name]) < size:  # It may grow a little again.
+            self._buffers[name] = np.empty(size + size // 8, np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(shape)

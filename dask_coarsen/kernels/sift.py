@@ -10,6 +10,7 @@ from dask_coarsen.kernels.buckets import summarize_rows
 from dask_coarsen.kernels.compiler import kernel
 from dask_coarsen.kernels.partition import Batch
 from dask_coarsen.kernels.rows import Rows, arrange
+from dask_coarsen.kernels.scratch import Scratch
 from dask_coarsen.kernels.tile import Tile
 from dask_coarsen.kernels.vectors import WINDOW, count_below
 
@@ -63,11 +64,11 @@ class Sifted:
         return self.tally.nbytes + sum(array.nbytes for kept in self.kept for array in kept)
 
 
-def sift(rows: Rows, brackets: Brackets, first: int, tally: np.ndarray) -> Kept:
+def sift(rows: Rows, brackets: Brackets, first: int, tally: np.ndarray, scratch: Scratch) -> Kept:
     """Sift `rows`, which are those from number `first` on, and add what is not kept to `tally`."""
-    room = rows.count.sum() + 1
-    weights = np.empty(room if len(rows.weights) else 0)
-    kept = Kept(np.empty(room, np.int32), np.empty(room, rows.keys.dtype), weights)
+    room = int(rows.count.sum()) + 1
+    weights = scratch("kept weights", float, room if len(rows.weights) else 0)
+    kept = Kept(scratch("kept rows", np.int32, room), scratch("kept keys", rows.keys.dtype, room), weights)
     size = _sift(rows, brackets.ends.ravel(), brackets.inside, first, tally, kept)
     return Kept(*(array[:size].copy() for array in kept))
 

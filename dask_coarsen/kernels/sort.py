@@ -5,6 +5,7 @@ import numpy as np
 from dask_coarsen.kernels.compiler import helper, kernel
 from dask_coarsen.kernels.partition import Batch
 from dask_coarsen.kernels.rows import NO_WEIGHTS, Rows, group_steps
+from dask_coarsen.kernels.scratch import Scratch
 from dask_coarsen.kernels.vectors import VECTOR_BYTES, copy, network, transpose
 
 STRIP = 16
@@ -15,7 +16,7 @@ _mirror_and_halve = network("07 16 25 34  02 13 46 57  01 23 45 67")
 _halve_thrice = network("04 15 26 37  02 13 46 57  01 23 45 67")
 
 
-def sort(batch: Batch, groups: int) -> Rows:
+def sort(batch: Batch, groups: int, scratch: Scratch | None = None) -> Rows:
     """The rows of an unweighted `batch`, each sorted.
 
     >>> keys = np.array([[3, 9], [1, 7], [2, 99]], np.int32)
@@ -23,19 +24,20 @@ def sort(batch: Batch, groups: int) -> Rows:
     >>> [rows.keys[start : start + count].tolist() for start, count in zip(rows.starts, rows.count)]
     [[1, 2, 3], [7, 9]]
     """
-    return sort_steps(batch, *group_steps(batch, groups))
+    return sort_steps(batch, *group_steps(batch, groups), scratch)
 
 
-def sort_steps(batch: Batch, order: np.ndarray, edges: np.ndarray) -> Rows:
+def sort_steps(batch: Batch, order: np.ndarray, edges: np.ndarray, scratch: Scratch | None = None) -> Rows:
     """As `sort`, where group `g` is the steps `order[edges[g] : edges[g + 1]]`. Groups may share steps."""
     source, dtype, groups = np.ascontiguousarray(batch.keys), batch.keys.dtype, len(edges) - 1
     slots, rows = VECTOR_BYTES // dtype.itemsize, source.shape[1] * groups
     if source.shape[1] < slots:
         source = np.pad(source, ((0, 0), (0, slots - source.shape[1])))
     cells, stride = source.shape[1], int(edges[-1]) + slots  # The last vector of a cell may overhang.
-    room = np.empty((2 * int(np.diff(edges).max()) + 9) * slots, dtype)
+    scratch = scratch or Scratch()
+    room = scratch("network", dtype, (2 * int(np.diff(edges).max()) + 9) * slots)
     work = room[-room.ctypes.data % VECTOR_BYTES // dtype.itemsize :]
-    keys, count = np.empty(cells * stride, dtype), np.empty((cells, groups), np.int64)
+    keys, count = scratch("rows", dtype, cells * stride), np.empty((cells, groups), np.int64)
     _sort(source.ravel(), batch.top, order, edges, work, keys, count)
     starts = np.arange(cells)[:, None] * stride + edges[:-1]
     return Rows(keys, NO_WEIGHTS, *(a.ravel()[:rows] for a in (starts, count, np.diff(edges) - count)))

@@ -101,10 +101,10 @@ class Steps:
         for cells, first, stop in strips:
             part = tile.rows(first, stop)
             for batch in run.batches(cells, steps):
-                rows = (sort if self._fills_vectors else arrange)(batch, self._groups)
+                rows = (sort if self._fills_vectors else arrange)(batch, self._groups, run.scratch)
                 checksum += digest(rows, first) if check else 0
                 if self._fills_vectors:
-                    part = fold(part, rows, epsilon)
+                    part = fold(part, rows, epsilon, run.scratch)
                 else:  # Half the tolerance is left for coarsening, or the summary would only grow.
                     added = summarize_rows(rows, epsilon / 2, self.weighted, run.scratch)
                     part = coarsen(merge([part, added]), epsilon)
@@ -123,9 +123,9 @@ class Steps:
             steps, min(self.batch, _CACHED), least=min(self._cells, STRIP) or 1
         ):
             for batch in run.batches(cells, steps):
-                rows = arrange(batch, self._groups)
+                rows = arrange(batch, self._groups, run.scratch)
                 checksum += digest(rows, first)
-                kept.append(sift(rows, brackets, first, tally))
+                kept.append(sift(rows, brackets, first, tally, run.scratch))
         return Sifted(tally, tuple(kept), checksum)
 
     def answer_exactly(self, partitions: Sequence[Partition], question: Question) -> QuantileBounds:
@@ -139,11 +139,13 @@ class Steps:
         elif self._fills_vectors and run.length <= min(_LONGEST_NETWORK, self.batch // STRIP * 4):
             for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED), least=STRIP):
                 (batch,) = run.batches(cells, run.length)
-                yield pick(sort(batch, self._groups), question)
+                yield pick(sort(batch, self._groups, run.scratch), question)
         elif run.length <= min(_LONGEST_FULL_SORT * self._groups, self.batch):
             for cells, _, _ in self._strips(per_cell, min(self.batch, _CACHED)):
                 (batch,) = run.batches(cells, run.length)
-                tile = summarize_rows(arrange(batch, self._groups), 0.0, self.weighted, run.scratch)
+                tile = summarize_rows(
+                    arrange(batch, self._groups, run.scratch), 0.0, self.weighted, run.scratch
+                )
                 yield from answers(tile, question, 0.0)
         else:
             epsilon = min(0.005, 0.5 / math.sqrt(max(len(question.levels), 1) * run.length))

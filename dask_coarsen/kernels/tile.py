@@ -6,7 +6,8 @@ A row is one cell and one group. Its summary is a list of entries with increasin
 
 where "how many" is a sum of weights if there are weights. So the gap `lt[i + 1] - le[i]` bounds the number of
 values strictly between two neighbours: the paper's degree of separation. Every gap obeys `tolerance.reach`.
-The first and last entries are the minimum and the maximum.
+The first and last entries are the minimum, with `lt` zero, and the maximum, with `le` the total. Without weights,
+`le` and `lt` both rise strictly.
 """
 
 import math
@@ -15,6 +16,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from dask_coarsen.kernels.scratch import Scratch
 
 
 class Entries(NamedTuple):
@@ -26,9 +29,17 @@ class Entries(NamedTuple):
     lt: np.ndarray
 
     @classmethod
-    def allocate(cls, rows: int, capacity: int, key_dtype: np.dtype, rank_dtype: np.dtype) -> "Entries":
+    def allocate(
+        cls,
+        rows: int,
+        capacity: int,
+        key_dtype: np.dtype,
+        rank_dtype: np.dtype,
+        scratch: Scratch | None = None,
+    ) -> "Entries":
         """Room for a kernel to fill."""
-        arrays = (np.empty(capacity, dtype) for dtype in (key_dtype, rank_dtype, rank_dtype))
+        scratch, dtypes = scratch or Scratch(), {"entries": key_dtype, "le": rank_dtype, "lt": rank_dtype}
+        arrays = (scratch(name, dtype, int(capacity)) for name, dtype in dtypes.items())
         return cls(np.zeros(rows + 1, np.int64), *arrays)
 
     def trimmed(self) -> "Entries":

@@ -24,8 +24,8 @@ _LONG_CHUNK = 2048  # Values per row from which a chunk is worth summarising alo
 _SHORTEST_RUN, _LONGEST_RUN = 192, 2048  # Values per row in a run. A shorter one leaves the fold to dominate.
 _LARGEST_BUNDLE = 512
 _WIDEST_FAN_IN = 16
-_WORTH_A_TASK = 1 << 21  # Values.
-_TILES_FOR_SPEED = 32
+_WORTH_A_TASK = 1 << 22  # Values.
+_TILES_FOR_SPEED = 16
 
 
 class Band(NamedTuple):
