@@ -56,7 +56,9 @@ class Inputs:
             source = source.isel({selection.dim: locate(source.layout, selection)})
         layout = source.layout
         _check_dates(layout, request.by)
-        operands = [name for name in (*request.by, request.weights, *also) if name in layout.data_vars]
+        operands = [
+            name for name in (*request.by, request.weights, *also) if name and name in layout.data_vars
+        ]
         layout = layout.assign({name: _operand(source, name, name in request.by) for name in operands})
         weights = _weights(layout, request.weights)
         labels = [lookup(layout, name) for name in request.by] + ([] if weights is None else [weights])

@@ -97,7 +97,7 @@ class _Job:
         levels, method, memory = list(request.levels), request.method, request.memory
         options = quantiles.Options.check(scope, levels, epsilon, method, True, True, memory)
         if request.doy_window is not None:
-            settings = {"method": method, "leap": "keep", "memory": memory, "skipna": True}
+            settings: dict[str, Any] = {"method": method, "leap": "keep", "memory": memory, "skipna": True}
             days = doy.DoyOptions.check(
                 inputs.layout, levels, window=request.doy_window, dim=scope.dims[0], **settings
             )

@@ -114,7 +114,7 @@ def _block(name: Hashable, home: Place | None, facts: Facts) -> da.Array:
     return da.from_delayed(dask.delayed(load, pure=False)(), tuple(described["shape"]), described["dtype"])
 
 
-def _load(home: Place, facts: Facts, described: dict[str, Any]) -> np.ndarray:
+def _load(home: Place | None, facts: Facts, described: dict[str, Any]) -> np.ndarray:
     values = described["values"]
     return decode_values(values, _sealed(home, facts).arrays([values["array"]])).reshape(described["shape"])
 

@@ -1,7 +1,6 @@
 """Run a job's segments in turn, and skip those that an earlier run finished."""
 
 import contextlib
-import itertools
 import logging
 import sys
 import warnings
@@ -61,7 +60,9 @@ def run_segments(
     """
 
     def home(index: int, segment: Segment) -> Place | None:
-        return final if final and segment.is_last else journal and journal.segment(index)
+        if final and segment.is_last:
+            return final
+        return journal.segment(index) if journal else None
 
     resumed = _finished(division, journal, home) if journal else 0
     if resumed:
@@ -98,21 +99,26 @@ def run_segments(
 def _finished(division: Division, journal: Journal, home: Callable[[int, Segment], Place | None]) -> int:
     """How many segments need not run again. What they stored is verified first, for it will be published."""
     safe = 0
-    for (index, segment, facts), following in itertools.pairwise([*_records(division, journal), None]):
-        if segment.is_last or following is None:
-            place = home(index, segment)
-            assert place is not None
-            try:
-                for name, checksum in facts["groups"].items():
-                    Sealed.open(place / name, checksum).verify()
-            except DamagedSummaryError:
-                break
-            safe = index + 1
+    for index, segment, facts in _records(division, journal):
+        place = home(index, segment)
+        assert place is not None
+        try:
+            for name, checksum in facts["groups"].items():
+                Sealed.open(place / name, checksum).verify()
+        except DamagedSummaryError:
+            break
+        safe = index + 1
     return safe
 
 
 def _records(division: Division, journal: Journal) -> Iterator[tuple[int, Segment, Facts]]:
+    """Of the segments on record, those whose tiles are still needed: the last of each box, and the latest."""
+    latest = None
     for index, segment in enumerate(division):
         if (facts := journal.recall(index)) is None:
-            return
-        yield index, segment, facts
+            break
+        latest = None if segment.is_last else (index, segment, facts)
+        if segment.is_last:
+            yield index, segment, facts
+    if latest:
+        yield latest

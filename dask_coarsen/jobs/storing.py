@@ -37,7 +37,9 @@ def store_summary(
         assert home is not None
         grids = {name: fold(name, segment, carried, audit) for name in segment.names}
         if not segment.is_last:
-            return put_aside(*grids.values(), home)
+            return put_aside(
+                grids[segment.names[0]], home
+            )  # Where there are cuts, a segment has one variable.
         tasks = []
         for name, grid in grids.items():
             corner, chunks = stored[name].within([segment.cells.get(dim) for dim in header.kept(name)])

@@ -6,11 +6,14 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import xarray as xr
+
 from dask_coarsen import graph
 from dask_coarsen.arguments import EPSILON, check_epsilon, check_memory
 from dask_coarsen.errors import InputError
 from dask_coarsen.graph import TileGrid
 from dask_coarsen.io import Audit, Source
+from dask_coarsen.io.times import has_dates, time_name
 from dask_coarsen.jobs.folding import continued, layout_of, with_filter
 from dask_coarsen.jobs.inputs import Inputs
 from dask_coarsen.jobs.request import Request
@@ -101,12 +104,25 @@ class _Update:
 
     @classmethod
     def creating(cls, source: Source, request: Request, append_dim: str | None) -> "_Update":
-        layout = source.layout
-        along = append_dim or time_dimension(layout, request.dims or layout.dims)
-        inputs = Inputs.of(source, request, along=[along] if along and not request.variables else [])
-        scope = Scope.resolve(inputs.layout, inputs.dims, inputs.by, inputs.weights)
+        layout, dims = source.layout, request.dims
+        along = str(append_dim or time_dimension(layout, dims or layout.dims) or _scalar_time(layout) or "")
+        reduced: tuple[Hashable, ...]
+        if along in layout.coords and not layout[along].ndim and (dims is None or along in dims):
+            inputs = Inputs.of(
+                source, replace(request, dims=dims and tuple(dim for dim in dims if dim != along))
+            )
+            data, reduced = (
+                inputs.layout.expand_dims([along]),
+                (*inputs.dims, along) if dims is None else dims,
+            )
+        else:
+            inputs = Inputs.of(
+                source, request, along=[along] if along in layout.dims and not request.variables else []
+            )
+            data, reduced = inputs.layout, inputs.dims
+        scope = Scope.resolve(data, reduced, inputs.by, inputs.weights)
         header = Header.describe(
-            inputs.layout,
+            data,
             scope,
             inputs.by,
             inputs.weights,
@@ -208,6 +224,12 @@ class _Update:
         if carried:
             return continued(carried, problem, header.epsilon, self.memory)
         return graph.summarize(problem, header.epsilon, self.memory, onto)
+
+
+def _scalar_time(layout: xr.Dataset) -> Hashable | None:
+    """The time of a file of one step, which has no such dimension."""
+    name = time_name(layout.coords.variables, [])
+    return name if name in layout.coords and has_dates(layout[name]) else None
 
 
 def _steps(inputs: Inputs, header: Header) -> int:

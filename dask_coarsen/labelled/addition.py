@@ -42,6 +42,8 @@ class Addition:
         """Check that `data` belongs in the summary, and find what the summary lacks. No values are read."""
         old = old.appending(append_dim)
         dataset, append_dim = _as_dataset(old, data), old.append_dim
+        if append_dim is not None and not dataset.sizes[append_dim]:
+            return cls(dataset, Scope(tuple(old.reduced)), old, np.empty(0, np.intp))
         growing = list(old.reduced) if append_dim is None else [append_dim]
         if by is None and old.groupings:
             by = [replace(one, labels=one.labels.growing(growing)).remake(dataset) for one in old.groupings]
@@ -58,6 +60,11 @@ class Addition:
         if append_dim is None:
             return cls(dataset, scope, header, None)
         held, offered = old.reduced[append_dim], Labels.along(dataset, append_dim)
+        if held.known and not offered.known and append_dim in dataset.coords and not allow_overlap:
+            raise InputError(
+                f"Some labels of {printable(append_dim)} are missing, so the steps that the summary holds cannot "
+                "be recognised. Drop those steps, or if all are new pass --allow-overlap (allow_overlap=True)."
+            )
         new = np.flatnonzero(~held.holds(offered) | allow_overlap)
         if not allow_overlap and offered.known:
             _warn_if_between(held, offered.keys[new], append_dim)

@@ -58,8 +58,8 @@ def merged(ours: Header, theirs: Header, *, allow_overlap: bool) -> Header:
         _check_disjoint(ours, theirs, both.append_dim)
     for name in both.variables:
         if both.kept(name) != theirs.kept(name):
-            orders = (_listed(header.kept(name)) for header in (both, theirs))
-            raise _differ("grids' orders of dimensions", *orders, remedy="Transpose one before summarising.")
+            first, second = _listed(both.kept(name)), _listed(theirs.kept(name))
+            raise _differ("grids' orders of dimensions", first, second, "Transpose one before summarising.")
     return both
 
 
@@ -95,8 +95,8 @@ def _subject(name: Hashable, ours: Subject, theirs: Subject) -> Subject:
     check_dims(name, ours.dims, theirs.dims)
     units = [str(subject.attrs.get("units", "")) for subject in (ours, theirs)]
     if canonical(units[0]) != canonical(units[1]):
-        shown = (repr(unit) if unit else "none" for unit in units)
-        raise _differ(f"units of {name}", *shown, remedy="Convert one, or correct its attribute.")
+        first, second = (repr(unit) if unit else "none" for unit in units)
+        raise _differ(f"units of {name}", first, second, "Convert one, or correct its attribute.")
     return replace(ours, dtype=_common_dtype(name, ours.dtype, theirs.dtype))
 
 
@@ -140,7 +140,7 @@ def _cells(ours: Header, theirs: Header, allow_overlap: bool) -> xr.Dataset:
             continue
         calendars = [calendar_of(one.values) for one in (coord, other)]
         if calendars[0] != calendars[1]:
-            raise _differ(f"calendars of {name}", *calendars)
+            raise _differ(f"calendars of {name}", calendars[0], calendars[1])
         if coord.ndim or (not allow_overlap and (coord.dtype.kind == "f" or is_position(name, coord))):
             raise _differ(
                 f"grids (the coordinate {name})", *_first_difference(coord, other), _remedy(ours.cells, name)

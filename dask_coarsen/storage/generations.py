@@ -5,7 +5,6 @@ A bucket has no such thing, so there it stays for `coarsen.keep-superseded` seco
 """
 
 import contextlib
-import fcntl
 import json
 import os
 import re
@@ -14,11 +13,9 @@ import weakref
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import dask.config
-
 from dask_coarsen.errors import CoarsenError, InputError, MissingPathError
 from dask_coarsen.storage.buckets import RemotePlace
-from dask_coarsen.storage.locks import BusyError
+from dask_coarsen.storage.locks import BusyError, flock, seconds_of
 from dask_coarsen.storage.outputs import SUMMARY_MARK, ExistsError
 from dask_coarsen.storage.places import PARTIAL, Place, sync
 from dask_coarsen.storage.sealed import FILES, METADATA, DamagedSummaryError, Sealed, damaged, group_metadata
@@ -130,7 +127,7 @@ class _Pin:
             pin = cls()
             descriptor = os.open((generation / METADATA).path, os.O_RDONLY)
             weakref.finalize(pin, os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_SH)
+            flock(descriptor, shared=True)
             found = os.fstat(descriptor)
             return cls.held.setdefault((found.st_dev, found.st_ino), pin)
         return None
@@ -274,12 +271,12 @@ def tidy(summary: Place, *, keep: str | None = None) -> None:
 def _is_unread(generation: Place, successor: Place) -> bool:
     if isinstance(successor, RemotePlace):
         superseded = (successor / METADATA).entry()
-        keep = float(dask.config.get("coarsen.keep-superseded", _KEEP_SECONDS))
+        keep = seconds_of("coarsen.keep-superseded", _KEEP_SECONDS)
         return superseded is None or time.time() - superseded.modified >= keep
     path = (generation / METADATA).path
     try:
         with path.open("r+b") as root:
-            fcntl.flock(root, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            flock(root.fileno(), shared=False)
             path.unlink()  # While locked, so that a reader who comes next finds it gone and starts again.
     except (BlockingIOError, PermissionError):
         return False

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import fcntl
 import json
 import logging
 import os
@@ -15,10 +14,11 @@ from typing import Any, Protocol
 
 import dask.config
 import psutil
+from dask.utils import parse_timedelta
 
-from dask_coarsen.errors import CoarsenError, CoarsenWarning
+from dask_coarsen.errors import CoarsenError, CoarsenWarning, InputError
 from dask_coarsen.storage.buckets import RemotePlace
-from dask_coarsen.storage.places import Place, StorageError, writing
+from dask_coarsen.storage.places import Place, writing
 from dask_coarsen.text import printable
 
 logger = logging.getLogger(__name__)
@@ -46,10 +46,26 @@ class Lock(Protocol):
         """Give the lock up, and leave no trace of it."""
 
 
+def seconds_of(key: str, default: float) -> float:
+    """A length of time in Dask's config: seconds, or text such as "10m"."""
+    given = dask.config.get(key, default)
+    with contextlib.suppress(IndexError, KeyError, TypeError, ValueError):
+        if (seconds := float(parse_timedelta(given))) >= 0:
+            return seconds
+    raise InputError(f"{key} is {given!r}. Set it to a number of seconds, or to a time such as '10m'.")
+
+
+def flock(descriptor: int, *, shared: bool) -> None:
+    """Wait for a shared lock on a file, or take the sole one at once and else raise BlockingIOError."""
+    import fcntl  # Here, so that the package can be imported on a system without it.
+
+    fcntl.flock(descriptor, fcntl.LOCK_SH if shared else fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
 def acquire(place: Place, guarded: Place) -> Lock:
     """Take the lock kept at `place`, waiting up to `coarsen.lock-wait` seconds for its holder."""
     lock = _Lease(place, guarded) if isinstance(place, RemotePlace) else _FileLock(place, guarded)
-    give_up = time.monotonic() + float(dask.config.get("coarsen.lock-wait", 0))
+    give_up = time.monotonic() + seconds_of("coarsen.lock-wait", 0)
     announced = False
     while (holder := lock.attempt()) is not None:
         busy = f"Another job{_describe(holder)} is writing {guarded} and holds its lock."
@@ -89,10 +105,13 @@ class _FileLock:
     def attempt(self) -> bytes | None:
         while True:
             with writing(self._guarded):
-                self._path.parent.mkdir(exist_ok=True)
+                with contextlib.suppress(FileExistsError):
+                    self._path.parent.mkdir()
                 try:
                     self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
                 except FileNotFoundError:
+                    if self._path.parent.is_symlink():
+                        raise
                     continue  # The last holder has just removed the folder.
             if not self._flock():
                 holder = os.read(self._descriptor, 1024)
@@ -108,7 +127,7 @@ class _FileLock:
 
     def _flock(self) -> bool:
         try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            flock(self._descriptor, shared=False)
         except OSError as error:
             if error.errno in _HELD:
                 return False
@@ -167,7 +186,7 @@ class _Lease:
     def __init__(self, place: RemotePlace, guarded: Place) -> None:
         self._place = place
         self._guarded = guarded
-        self._seconds = float(dask.config.get("coarsen.lease", _LEASE_SECONDS))
+        self._seconds = seconds_of("coarsen.lease", _LEASE_SECONDS)
         self._who = _identity() | {"space": _process_space(), "lease": self._seconds}
         self._who["token"] = secrets.token_hex(8)
         self._beat = 0
@@ -214,7 +233,7 @@ class _Lease:
 
     def _keep(self) -> None:
         while not self._released.wait(self._seconds / _RENEWALS_PER_LEASE):
-            with contextlib.suppress(StorageError):  # The next renewal may pass; `confirm` has the last word.
+            with contextlib.suppress(CoarsenError):  # The next renewal may pass; `confirm` has the last word.
                 if not self._renew():
                     return
 
@@ -227,7 +246,7 @@ class _Lease:
 
     def release(self) -> None:
         try:
-            with contextlib.suppress(StorageError):  # Then the lease runs out by itself.
+            with contextlib.suppress(CoarsenError):  # Then the lease runs out by itself.
                 if self._renew():
                     with self._mutex:
                         self._released.set()

@@ -4,6 +4,7 @@ import collections
 import itertools
 import os
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -43,6 +44,25 @@ def test_a_growing_store_every_night(tmp_path, summary):
     for name in ("tas", "pr"):
         check(dc.open_summary(summary)[name], data[name])
     assert sorted(os.listdir(tmp_path)) == ["in.zarr", "summary.zarr"] and len(os.listdir(summary)) == 2
+
+
+@pytest.mark.parametrize("flags", [(), ("--dim", "time", "--by", "time.month")])
+def test_files_of_one_step_with_a_scalar_time(tmp_path, summary, flags):
+    data = daily(3)
+    for day in (1, 0, 1, 2):
+        data.isel(time=day).to_netcdf(tmp_path / "day.nc")
+        succeed("update", tmp_path / "day.nc", *flags, "--summary", summary)
+    check(
+        dc.open_summary(summary)["tas"].isel({"month": 0} if flags else {}),
+        data.tas,
+        "time" if flags else data.tas.dims,
+    )
+
+
+@pytest.mark.parametrize("key", ["coarsen.lock-wait", "coarsen.segment-tasks"])
+def test_a_bad_setting_is_named(store, summary, key):
+    with dask.config.set({"coarsen.lock-wait": "10m", key: "soon"}):
+        assert f"{key} is 'soon'" in refuse("update", store, "--summary", summary)
 
 
 def test_sixteen_real_files_in_shuffled_order_and_then_all_again(data_dir, summary):

@@ -31,6 +31,16 @@ def test_only_matching_files_are_deleted(folder):
     assert folder.children() == ["y"]
 
 
+def test_linked_folders_are_read_but_never_deleted_from(tmp_path):
+    Place.of(tmp_path).write_files({"store/c.0": b"", "elsewhere/c.1": b""})
+    (tmp_path / "store" / "link").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "store" / "loop").symlink_to(tmp_path / "store")
+    store = Place.of(tmp_path / "store")
+    assert sorted(entry.key for entry in store.walk()) == ["c.0", "link/c.1"]
+    store.delete_matching(".+")
+    assert [entry.key for entry in store.walk()] == ["link/c.1"]
+
+
 def test_a_full_disk_keeps_the_old_file(tmp_path, monkeypatch):
     place = Place.of(tmp_path / "a")
     place.write(b"old")

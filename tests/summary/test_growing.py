@@ -129,6 +129,14 @@ def test_the_same_days_at_noon_are_added_with_a_warning():
         data.dcoarsen.summarize("time").update(data.assign_coords(time=data.time + np.timedelta64(12, "h")))
 
 
+def test_no_steps_are_nothing_new_and_missing_labels_are_refused():
+    data = noise(10)
+    summary = data.dcoarsen.summarize("time", by="time.month")
+    assert summary.update(data[:0]) is summary
+    with pytest.raises(dc.InputError, match="labels of time are missing"):
+        data.dcoarsen.summarize("time").update(data.assign_coords(time=data.time.shift(time=1)))
+
+
 def test_data_without_labels_is_added_whole():
     data = noise(10).drop_vars("time")
     summary = data.dcoarsen.summarize("time")
