@@ -138,7 +138,7 @@ class Source:
             for piece, share in one.parts(self._region(one)):
                 absent, total = piece.reader.absent(share) if piece.absent_reads_as else (0, 0)
                 if absent:
-                    fill = f"to leave it out, use --missing-value {piece.stored_fill}"
+                    fill = f"--missing-value {piece.stored_fill} leaves that out, wherever it occurs"
                     reading = f"the valid number {piece.absent_reads_as} ({fill})"
                     yield name, piece.reader.place, absent, total, reading
         for name, stored in self._contents.doubtful:

@@ -75,6 +75,9 @@ def _prepare(result: xr.Dataset) -> xr.Dataset:
     out = result.drop_encoding().copy()
     described = roles(out.variables, out.attrs)
     links = [name for name in out.coords if described.get(str(name)) in (BOUNDS, GRID_MAPPING)]
+    for name in links:
+        if not out[name].dims and out[name].dtype.kind in "OSUT":  # As text it would gain a dimension.
+            out.coords[name] = xr.Variable((), np.int32(0), out[name].attrs)
     for name, one in out.variables.items():
         if name in out.dims or name in links or (name in out.coords and not one.dims):
             one.encoding["_FillValue"] = None

@@ -156,3 +156,12 @@ def test_odd_attributes_and_ragged_chunks_are_written(tmp_path):
         reopened = xr.load_dataset(tmp_path / name)
         xr.testing.assert_equal(reopened, data)
         assert reopened.v.names == ["a", "é"]
+
+
+def test_a_grid_mapping_of_one_character_stays_a_scalar(tmp_path):
+    pole = ((), "", {"grid_mapping_name": "rotated_latitude_longitude"})
+    write_netcdf(
+        xr.Dataset({"tas": ("x", [1.0], {"grid_mapping": "pole"})}, {"pole": pole}), tmp_path / "a.nc"
+    )
+    written = xr.load_dataset(tmp_path / "a.nc", decode_cf=False)
+    assert (written.pole.dims, written.pole.attrs) == ((), pole[2])
