@@ -220,7 +220,9 @@ def test_a_processor_without_wide_vectors_gives_the_same_bits(capsys):
 
 def test_importing_planning_and_building_load_no_numba():
     code = """if True:
-        import sys, dask.array as da, xarray as xr, dask_coarsen
+        import sys
+        sys.modules["numbagg"] = None  # Where it is installed, Dask imports it, and Numba with it.
+        import dask.array as da, xarray as xr, dask_coarsen
         data = xr.DataArray(da.ones((5000, 20), chunks=100))
         data.dcoarsen.plan(0.5), data.dcoarsen.quantile(0.5, "dim_0"), data.dcoarsen.quantile(0.5, epsilon=0)
         print(sorted({"numba", "llvmlite"} & set(sys.modules)))
