@@ -13,9 +13,9 @@ import xarray as xr
 from dask_coarsen.errors import InputError
 from dask_coarsen.graph.doy import thresholds
 from dask_coarsen.kernels.methods import PARAMETERS, SELECTING, result_dtype
-from dask_coarsen.labelled.frame import LEVELS, Frame, result_coords
+from dask_coarsen.labelled.frame import LEVELS, Frame, join_results, result_coords
 from dask_coarsen.labelled.groups import Factor
-from dask_coarsen.labelled.quantiles import Labelled, Options, _disjoint, variables_of
+from dask_coarsen.labelled.quantiles import Labelled, Options, variables_of
 from dask_coarsen.labelled.scope import Scope
 from dask_coarsen.plan import Layout, Plan
 from dask_coarsen.plan.doy import Windows, describe
@@ -179,7 +179,7 @@ def quantile_bounds(obj: xr.DataArray | xr.Dataset, options: DoyOptions) -> xr.D
     results = _solve(obj, options, ("value", "lower", "upper", "rank_error", "count"))
     if isinstance(obj, xr.DataArray):
         return xr.Dataset(results, _coords(obj, options))
-    return xr.Dataset(_disjoint(results, _passed(obj, options)), _coords(obj, options), obj.attrs)
+    return xr.Dataset(join_results(results, _passed(obj, options)), _coords(obj, options), obj.attrs)
 
 
 def plan(obj: xr.DataArray | xr.Dataset, options: DoyOptions) -> Plan:
@@ -225,5 +225,5 @@ def _solve(
         labelled = frame.label_bounds(name, arrays, variable.attrs | options.attrs)
         if not options.levels.ndim:
             labelled = {key: v.isel({LEVELS: 0}, missing_dims="ignore") for key, v in labelled.items()}
-        results = _disjoint(results, labelled)
+        results = join_results(results, labelled)
     return results

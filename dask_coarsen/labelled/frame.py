@@ -70,3 +70,14 @@ def result_coords(
     """The coordinates that lie along no reduced dimension, and those of the groups."""
     remaining = coords.to_dataset().drop_dims(reduced, errors="ignore")
     return remaining.assign_coords({factor.name: factor.coordinate() for factor in factors}).coords
+
+
+def join_results(
+    a: Mapping[Hashable, xr.Variable], b: Mapping[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    """The variables of both, which must have different names."""
+    if clash := [name for name in b if name in a]:
+        raise InputError(
+            f"The result would have two variables named {clash[0]!r}. Rename that one, or leave it out."
+        )
+    return {**a, **b}

@@ -1,6 +1,6 @@
 """Quantiles of a DataArray or a Dataset."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -17,7 +17,7 @@ from dask_coarsen.arguments import (
     is_supported,
 )
 from dask_coarsen.errors import InputError
-from dask_coarsen.labelled.frame import LEVELS, Frame, result_coords
+from dask_coarsen.labelled.frame import LEVELS, Frame, join_results, result_coords
 from dask_coarsen.labelled.scope import Scope
 from dask_coarsen.labelled.variables import auxiliaries, sort_variables
 from dask_coarsen.plan import Plan, describe
@@ -120,7 +120,7 @@ def quantile_bounds(obj: xr.DataArray | xr.Dataset, scope: Scope, options: Optio
     if isinstance(obj, xr.DataArray):
         return xr.Dataset(results, coords.to_dataset().drop_vars(results, errors="ignore").coords)
     return xr.Dataset(
-        _disjoint(results, _passed(obj, scope)), coords, obj.attrs if options.keep_attrs else None
+        join_results(results, _passed(obj, scope)), coords, obj.attrs if options.keep_attrs else None
     )
 
 
@@ -153,19 +153,9 @@ def _solve(
         labelled = frame.label_bounds(name, arrays, attrs, along)
         if not options.levels.ndim:
             labelled = {key: v.isel({along: 0}, missing_dims="ignore") for key, v in labelled.items()}
-        results = _disjoint(results, labelled)
+        results = join_results(results, labelled)
     return results
 
 
 def _coords(obj: xr.DataArray | xr.Dataset, scope: Scope, options: Options) -> xr.Coordinates:
     return result_coords(obj.coords, scope.dims, scope.factors).assign({LEVELS: options.levels})
-
-
-def _disjoint(
-    a: Mapping[Hashable, xr.Variable], b: Mapping[Hashable, xr.Variable]
-) -> dict[Hashable, xr.Variable]:
-    if clash := [name for name in b if name in a]:
-        raise InputError(
-            f"The result would have two variables named {clash[0]!r}. Rename that one, or leave it out."
-        )
-    return {**a, **b}

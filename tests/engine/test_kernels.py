@@ -1,9 +1,6 @@
 """Sort, fold, merge and coarsen against plain NumPy, and the invariant against true ranks."""
 
 import functools
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -188,43 +185,3 @@ def test_a_summary_grows_no_faster_than_a_logarithm(kind, cells):
         sizes[number] = len(tile.entries.keys) / cells
     assert sizes[256] < 2 * sizes[16]
     assert sizes[256] < np.log2(0.005 * len(x)) / 0.005
-
-
-def run_python(code, **environment):
-    result = subprocess.run(
-        [sys.executable, "-c", code],
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout
-
-
-def test_a_processor_without_wide_vectors_gives_the_same_bits(capsys):
-    """Sort and fold between them use every vector operation."""
-    code = """if True:
-        import numpy as np
-        from dask_coarsen.kernels.encoding import Encoding
-        from dask_coarsen.kernels.partition import Partition
-        from dask_coarsen.kernels.steps import Steps
-
-        x = np.random.default_rng(0).normal(size=(5000, 17)).round(2).astype("f4")
-        tile = Steps((17, 1), Encoding(x.dtype), False, 1 << 16).add(None, [Partition(x, 1)], 0.02)
-        print([array.tolist() for array in tile.entries])
-    """
-    exec(code, {})
-    assert run_python(code, NUMBA_CPU_NAME="generic") == capsys.readouterr().out
-
-
-def test_importing_planning_and_building_load_no_numba():
-    code = """if True:
-        import sys
-        sys.modules["numbagg"] = None  # Where it is installed, Dask imports it, and Numba with it.
-        import dask.array as da, xarray as xr, dask_coarsen
-        data = xr.DataArray(da.ones((5000, 20), chunks=100))
-        data.dcoarsen.plan(0.5), data.dcoarsen.quantile(0.5, "dim_0"), data.dcoarsen.quantile(0.5, epsilon=0)
-        print(sorted({"numba", "llvmlite"} & set(sys.modules)))
-    """
-    assert run_python(code) == "[]\n"

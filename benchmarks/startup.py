@@ -1,0 +1,53 @@
+"""The cost of importing, of compiling on a new machine, and of loading the cache: `python -m benchmarks.startup`."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+
+from benchmarks.report import markdown
+
+REPEATS = 3
+JOBS = {
+    "per cell": "dc.quantile(x, 0.95, axis=0)",
+    "overall": "dc.quantile(x, 0.95)",
+    "exact per cell": "dc.quantile(x, 0.95, axis=0, epsilon=0, memory='1MiB')",
+}
+
+# The job's own time is that of its second run, and is taken off. Dask would load Numba for numbagg.
+_CHILD = """import sys, time
+sys.modules["numbagg"] = None
+import dask.array as da, xarray
+x = da.random.default_rng(0).normal(size=(10950, 8, 8), chunks=(365, -1, -1)).astype("f4").persist()
+marks = [time.perf_counter()]
+import dask_coarsen as dc
+for _ in range(2):
+    marks.append(time.perf_counter())
+    {job}.compute()
+a, b, c, d = *marks, time.perf_counter()
+print([b - a, (c - b) - (d - c)])"""
+
+
+def measure(job: str) -> tuple[float, float, float]:
+    """Seconds to import, to compile with an empty cache, and to load from that cache in the next process."""
+    with tempfile.TemporaryDirectory() as cache:
+        command, environment = [sys.executable, "-c", _CHILD.format(job=job)], {"NUMBA_CACHE_DIR": cache}
+        (_, first), (imported, later) = (
+            json.loads(subprocess.check_output(command, env=os.environ | environment)) for _ in range(2)
+        )
+    return imported, first, later
+
+
+def main() -> None:
+    """Print the medians."""
+    lines = []
+    for name, job in JOBS.items():
+        columns = zip(*(measure(job) for _ in range(REPEATS)), strict=True)
+        lines.append((name, *(f"{statistics.median(column):.2f}" for column in columns)))
+    print(markdown(("Job", "Import", "First call on a machine", "First call in a later process"), lines))
+
+
+if __name__ == "__main__":
+    main()
