@@ -50,9 +50,9 @@ def _fold(
     k, largest = np.uintp(0), np.iinfo(run.dtype).max
     up_to[0] = le[0] = limits[0] = 0
     for row in range(len(held)):
-        size, total = sizes[row], float(held[row] + sizes[row])
+        start, size, total = starts[row], sizes[row], float(held[row] + sizes[row])
         for j in range(size):
-            run[j] = keys[np.uintp(starts[row] + j)]
+            run[j] = keys[np.uintp(start + j)]
         for j in range(2 * WINDOW):
             run[np.uintp(size + j)] = largest
         first, n = old.offsets[row], old.offsets[row + 1] - old.offsets[row]
