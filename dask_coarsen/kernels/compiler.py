@@ -87,6 +87,8 @@ def _build() -> tuple[str, ...]:
 def _jit(function: Any, name: str, cache: bool = False) -> Callable[..., Any]:
     import numba
 
+    import dask_coarsen.kernels.vector_type  # noqa: F401  Its operators must be known before typing starts.
+
     namespace = dict(function.__globals__)
     for used in function.__code__.co_names:
         if isinstance(namespace.get(used), FunctionType) and hasattr(namespace[used], "compiled"):

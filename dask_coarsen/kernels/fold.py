@@ -1,120 +1,151 @@
-"""Fold: merge sorted rows into their summaries and coarsen, in one step.
+"""Fold: merge sorted rows into their summaries and coarsen, for a vector of cells at once and without branches.
 
-The cost follows the number of entries and not of values. Most new values only raise the ranks of the entries
-above them, and one becomes an entry only where a gap would otherwise grow too wide.
+The result is that of `merge` and then `coarsen`. Each key carries a *rise*: how much it adds to the `le` of the
+entries from it on, and to the `lt` of those after it. A new value adds one to both. So merging is sorting the keys
+with their rises, and the ranks are running sums. One word holds both, `le` in its upper half.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_coarsen.kernels.compiler import helper, kernel
 from dask_coarsen.kernels.rows import Rows
 from dask_coarsen.kernels.scratch import Scratch
+from dask_coarsen.kernels.sort import halve, padded
 from dask_coarsen.kernels.tile import Entries, Tile, rank_dtype
 from dask_coarsen.kernels.tolerance import reach
-from dask_coarsen.kernels.vectors import WINDOW, count_below, count_up_to
+from dask_coarsen.kernels.vectors import SLOTS, bits, count_bits, floats, load, loader, store, where
+
+MOST_FOLDED = 2**32 - 1
+"""The largest count whose two ranks fit one word."""
+
+_MARKS = 64
+_load_marks = loader(_MARKS)
 
 
-def fold(tile: Tile, rows: Rows, epsilon: float, scratch: Scratch | None = None) -> Tile:
-    """The summaries of all that an unweighted `tile` and the sorted `rows` hold."""
-    count = tile.count + rows.count
+class _Work(NamedTuple):
+    """One vector of cells, interleaved. Group `g` has the vectors from `edges[g]` up to `edges[g + 1]`."""
+
+    edges: np.ndarray
+    keys: np.ndarray
+    ranks: np.ndarray
+    """Rises at first, and then their sums."""
+    marks: np.ndarray
+    """For each vector, a bit for each slot that is kept."""
+    sizes: np.ndarray
+    """For each slot, how many values are new."""
+    totals: np.ndarray
+
+
+def fold(tile: Tile, rows: Rows, groups: int, epsilon: float, scratch: Scratch | None = None) -> Tile:
+    """The summaries of all that an unweighted `tile` holds, and of the `rows` that `sort` gave."""
+    count, scratch = tile.count + rows.count, scratch or Scratch()
     old = tile.entries.with_ranks(rank_dtype(count, weighted=False))
-    most = len(old.keys) + rows.count.sum() + 1
+    most = len(old.keys) + rows.count.sum()
     new = Entries.allocate(len(count), most, old.keys.dtype, old.le.dtype, scratch)
-    run = np.empty(rows.count.max(initial=0) + 2 * WINDOW, rows.keys.dtype)
-    ranks = np.empty(
-        (5, np.diff(old.offsets).max(initial=0) + 2), np.int32 if old.le.itemsize == 2 else np.int64
+    longest = sum(sizes.reshape(-1, groups).max(0) for sizes in (np.diff(old.offsets), rows.count))
+    room = SLOTS * (longest.sum() + 1) + padded(SLOTS * longest.max())
+    work = _Work(
+        np.zeros(groups + 1, np.int64),
+        scratch("merged keys", old.keys.dtype, room),
+        scratch("merged ranks", f"u{2 * old.le.itemsize}", room),
+        scratch("marks", np.uint8, room // SLOTS + _MARKS),
+        *np.zeros((2, SLOTS)),
     )
-    _fold(old, tile.count, rows.keys, rows.starts, rows.count, float(epsilon), run, ranks, new)
+    _fold(old, rows, count, float(epsilon), work, new)
     return Tile(tile.shape, False, count, tile.missing + rows.missing, count.astype(float), new.trimmed())
 
 
 @kernel
-def _fold(
-    old: Entries,
-    held: np.ndarray,
-    keys: np.ndarray,
-    starts: np.ndarray,
-    sizes: np.ndarray,
-    epsilon: float,
-    run: np.ndarray,
-    ranks: np.ndarray,
-    new: Entries,
-) -> None:
-    """`ranks` numbers a row's old entries from 1, between one below all keys and one above all.
+def _fold(old: Entries, rows: Rows, count: np.ndarray, epsilon: float, work: _Work, new: Entries) -> None:
+    groups = len(work.edges) - 1
+    for first in range(0, len(count), SLOTS * groups):
+        stop = min(first + SLOTS * groups, len(count))
+        for group in range(groups):
+            steps = entries = np.int64(0)
+            for slot in range(SLOTS):
+                row = min(first + slot * groups, stop - groups) + group
+                work.sizes[slot], work.totals[slot] = rows.count[row], count[row]
+                steps = max(steps, rows.count[row])
+                entries = max(entries, old.offsets[row + 1] - old.offsets[row])
+            start, size = work.edges[group] * SLOTS, (steps + entries) * SLOTS
+            work.edges[group + 1] = work.edges[group] + steps + entries
+            _lay_falling(rows.keys, rows.starts[first + group], steps, work, start)
+            _lay_rising(old, first + group, stop, groups, work, start + steps * SLOTS, start + padded(size))
+            halve((work.keys, work.ranks), start, start + size, padded(size))
+            _mark(work, work.edges[group], work.edges[group + 1], epsilon)
+        for row in range(first, stop):
+            slot, group = divmod(row - first, groups)
+            new.offsets[row + 1] = _keep(work, slot, work.edges[group], work.edges[group + 1], new, new.offsets[row])
 
-    Indices are unsigned where speed matters, because Numba tests each signed one for being negative.
+
+@helper
+def _half(ranks: np.ndarray) -> Any:
+    """The bits of half a word."""
+    return ranks.dtype.type(np.iinfo(ranks.dtype).bits // 2)
+
+
+@helper
+def _lay_falling(run: np.ndarray, first: int, steps: int, work: _Work, start: int) -> None:
+    """Lay the new values out, largest first. Missing ones get no rise."""
+    sizes, both = load(work.sizes, 0), work.ranks.dtype.type((1 << _half(work.ranks)) + 1)
+    for step in range(steps):
+        at = start + (steps - 1 - step) * SLOTS
+        store(work.keys, at, load(run, first + step * SLOTS))
+        store(work.ranks, at, where(sizes > step, both, 0))
+
+
+@helper
+def _lay_rising(old: Entries, row: int, rows: int, groups: int, work: _Work, start: int, stop: int) -> None:
+    """Lay the entries of every `groups`-th row out, and fill up to `stop` with keys that sort last and have no rise."""
+    keys, ranks, half = work.keys, work.ranks, _half(work.ranks)
+    for at in range(start, stop, SLOTS):
+        store(keys, at, np.iinfo(keys.dtype).max)
+        store(ranks, at, 0)
+    offsets, old_keys, le, lt = old
+    for own in range(row, rows, groups):
+        at, before, last = np.uintp(start), np.uint64(0), offsets[own + 1] - 1
+        for i in range(offsets[own], last):
+            through = np.uint64(le[np.uintp(i)]) << half | np.uint64(lt[np.uintp(i + 1)])
+            keys[at], ranks[at] = old_keys[np.uintp(i)], through - before
+            at, before = at + np.uintp(SLOTS), through
+        if offsets[own] <= last:  # After the maximum, `lt` is the total too.
+            keys[at], ranks[at] = old_keys[last], (np.uint64(le[last]) << half | np.uint64(le[last])) - before
+        start += 1
+
+
+@helper
+def _mark(work: _Work, start: int, stop: int, epsilon: float) -> None:
+    """Sum the rises, and mark each key whose successor is out of reach of the last one marked.
+
+    Of equal keys only the last can be marked, and it takes the `lt` of the first.
     """
-    below, up_to, le, lt, limits = ranks[0], ranks[1], ranks[2], ranks[3], ranks[4]
-    k, largest = np.uintp(0), np.iinfo(run.dtype).max
-    up_to[0] = le[0] = limits[0] = 0
-    for row in range(len(held)):
-        start, size, total = starts[row], sizes[row], float(held[row] + sizes[row])
-        for j in range(size):
-            run[j] = keys[np.uintp(start + j)]
-        for j in range(2 * WINDOW):
-            run[np.uintp(size + j)] = largest
-        first, n = old.offsets[row], old.offsets[row + 1] - old.offsets[row]
-        window = 0
-        for j in range(n):
-            i = np.uintp(j + 1)
-            window, below[i], up_to[i] = _place(run, window, size, old.keys[np.uintp(first + j)])
-        for j in range(n):
-            i = np.uintp(j + 1)
-            le[i] = old.le[np.uintp(first + j)] + up_to[i]
-            lt[i] = old.lt[np.uintp(first + j)] + below[i]
-            limits[i] = reach(float(le[i]), total, epsilon, 1.0)
-        below[n + 1], lt[n + 1] = size, total
-
-        limit = np.int64(0)
-        for j in range(n + 1):  # Entry `j` waits at `k`, to be overwritten if the next one is within reach.
-            last, i = np.uintp(j), np.uintp(j + 1)
-            keep = (lt[i] > limit) & (j > 0)
-            k += np.uintp(keep)
-            limit = np.int64(limits[last]) if keep else limit
-            if lt[i] > limit:
-                old_le, old_lt = le[last] - up_to[last], lt[i] - below[i]
-                k, limit = _fill(new, k, run, up_to[last], below[i], old_le, old_lt, limit, total, epsilon)
-            if j < n:
-                new.keys[k], new.le[k], new.lt[k] = old.keys[np.uintp(first + j)], le[i], lt[i]
-        new.offsets[row + 1] = k
+    keys, ranks, half = work.keys, work.ranks, _half(work.ranks)
+    lower_half, totals = (1 << half) - 1, load(work.totals, 0)
+    sums = lt = load(ranks, 0) * 0
+    limit = totals * 0
+    for i in range(start, stop):
+        at = i * SLOTS
+        sums = sums + load(ranks, at)
+        next_lt = sums & lower_half
+        ends_ties = (load(keys, at) != load(keys, at + SLOTS)) | (i == stop - 1)
+        kept = ends_ties & (floats(next_lt) > limit)
+        store(ranks, at, sums - next_lt + lt)
+        work.marks[np.uintp(i)] = bits(kept)
+        limit = where(kept, reach(floats(sums >> half), totals, epsilon, 1.0), limit)
+        lt = where(ends_ties, next_lt, lt)
 
 
 @helper
-def _place(run: np.ndarray, window: int, size: int, key: int) -> tuple[int, int, int]:
-    """Slide `window` up to `key`, and count the keys of the run below it, and those at or below it."""
-    window += WINDOW * (run[np.uintp(window + WINDOW - 1)] < key)  # A branch would often be mispredicted.
-    ties = window
-    while ties < size and run[np.uintp(ties + WINDOW - 1)] <= key:
-        window += WINDOW * (run[np.uintp(window + WINDOW - 1)] < key)
-        ties += WINDOW
-    return window, window + count_below(run, window, key), min(ties + count_up_to(run, ties, key), size)
-
-
-@helper
-def _fill(
-    new: Entries,
-    k: np.uintp,
-    run: np.ndarray,
-    start: int,
-    stop: int,
-    old_le: int,
-    old_lt: int,
-    limit: Any,
-    total: float,
-    epsilon: float,
-) -> tuple[np.uintp, Any]:
-    """Narrow a gap that holds `run[start:stop]`: take the furthest key in reach, until the far side is in reach."""
-    while old_lt + stop > limit and start < stop:
-        first = last = min(max(limit - old_lt, start), stop - 1)
-        key = run[np.uintp(first)]
-        while first > start and run[np.uintp(first - 1)] == key:
-            first -= 1
-        while last + 1 < stop and run[np.uintp(last + 1)] == key:
-            last += 1
-        start = last + 1
-        new.keys[k], new.le[k], new.lt[k] = key, old_le + start, old_lt + first
-        limit = np.int64(reach(float(old_le + start), total, epsilon, 1.0))
-        k += np.uintp(1)
-    return k, limit
+def _keep(work: _Work, slot: int, start: int, stop: int, new: Entries, k: int) -> int:
+    """Write the marked keys of one slot as entries from `k` on, and return where they end."""
+    keys, ranks, half, one = work.keys, work.ranks, _half(work.ranks), np.uint64(1)
+    for first in range(start, stop, _MARKS):
+        marks = bits(_load_marks(work.marks, first) & (1 << slot) != 0)
+        marks &= ~np.uint64(0) >> np.uint64(max(first + _MARKS - stop, 0))
+        while marks:
+            at, entry = np.uintp((first + count_bits(~marks & (marks - one))) * SLOTS + slot), np.uintp(k)
+            new.keys[entry], new.le[entry], new.lt[entry] = keys[at], ranks[at] >> half, ranks[at]
+            marks, k = marks & (marks - one), k + 1
+    return k

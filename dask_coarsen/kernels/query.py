@@ -67,9 +67,9 @@ def answers(tile: Tile, question: Question, epsilon: float) -> Iterator[Quantile
 def pick(rows: Rows, question: Question) -> QuantileBounds:
     """Read the answers off sorted rows, with shape (rows, levels)."""
     ranks = methods.ranks(rows.count, np.array(question.levels), question.method)
-    before, filled = rows.starts[:, None] - 1, rows.count[:, None] > 0
+    before, filled = rows.starts[:, None] - rows.stride, rows.count[:, None] > 0
     value, above = (
-        question.encoding.decode(np.where(filled, rows.keys[before + rank.astype(np.intp)], 0))
+        question.encoding.decode(np.where(filled, rows.keys[before + rows.stride * rank.astype(np.intp)], 0))
         for rank in (ranks.low, ranks.high)
     )
     if question.method not in methods.SELECTING:

@@ -12,13 +12,14 @@ NO_WEIGHTS = np.empty(0, np.int64)
 
 
 class Rows(NamedTuple):
-    """Row `r` is `keys[starts[r] : starts[r] + count[r]]`, and the same stretch of `weights` unless it is empty."""
+    """Row `r` is `count[r]` keys from `starts[r]` on, `stride` apart, and the same `weights` unless there are none."""
 
     keys: np.ndarray
     weights: np.ndarray
     starts: np.ndarray
     count: np.ndarray  # type: ignore[assignment]
     missing: np.ndarray
+    stride: int = 1
 
 
 def group_steps(batch: Batch, groups: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +64,7 @@ def arrange(batch: Batch, groups: int, scratch: Scratch | None = None) -> Rows:
     rows = _allocate(batch, edges, scratch or Scratch())
     table = NO_WEIGHTS.reshape(0, 0) if weights is None else np.ascontiguousarray(weights)
     step_stride, cell_stride = (stride // keys.itemsize for stride in keys.strides)
-    _arrange(keys.ravel("K"), keys.shape[1], step_stride, cell_stride, batch.top, table, order, edges, *rows)
+    _arrange(keys.ravel("K"), keys.shape[1], step_stride, cell_stride, batch.top, table, order, edges, *rows[:5])
     return rows
 
 

@@ -5,6 +5,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
+_CACHE_LINE = 64
+
 
 class Scratch:
     """Hands out uninitialised arrays by name. Asking for a name again overwrites what it held.
@@ -19,7 +21,13 @@ class Scratch:
     def __call__(self, name: str, dtype: DTypeLike, *shape: int) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._buffers:
-            self._buffers[name] = np.empty(size, np.uint8)
+            self._buffers[name] = _aligned(size)
         elif len(self._buffers[name]) < size:  # It may grow a little again.
-            self._buffers[name] = np.empty(size + size // 8, np.uint8)
+            self._buffers[name] = _aligned(size + size // 8)
         return self._buffers[name][:size].view(dtype).reshape(shape)
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Bytes that start on a cache line, so that no vector straddles two."""
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    return room[-room.ctypes.data % _CACHE_LINE :][:size]

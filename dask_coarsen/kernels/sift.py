@@ -12,7 +12,10 @@ from dask_coarsen.kernels.partition import Batch
 from dask_coarsen.kernels.rows import Rows, arrange
 from dask_coarsen.kernels.scratch import Scratch
 from dask_coarsen.kernels.tile import Tile
-from dask_coarsen.kernels.vectors import WINDOW, count_below
+from dask_coarsen.kernels.vectors import bits, count_bits, loader
+
+_WINDOW = 16  # Bracket ends that are compared with a key at once.
+_load_ends = loader(_WINDOW)
 
 
 class Brackets(NamedTuple):
@@ -30,7 +33,7 @@ class Brackets(NamedTuple):
         rows, levels = lower.shape
         both = np.concatenate([lower, upper], axis=1)
         order = np.argsort(both, axis=1, kind="stable")
-        ends = np.full((rows, (2 * levels // WINDOW + 1) * WINDOW), np.iinfo(both.dtype).max, both.dtype)
+        ends = np.full((rows, (2 * levels // _WINDOW + 1) * _WINDOW), np.iinfo(both.dtype).max, both.dtype)
         ends[:, : 2 * levels] = np.take_along_axis(both, order, axis=1)
         inside = np.zeros((rows, 2 * levels + 1), bool)
         inside[:, 1:] = np.cumsum(np.where(order < levels, 1, -1), axis=1) > 0
@@ -80,8 +83,8 @@ def _sift(rows: Rows, ends: np.ndarray, inside: np.ndarray, first: int, tally: n
         start, base = rows.starts[row - first], row * padded
         for at in range(start, start + rows.count[row - first]):
             key, end = rows.keys[np.uintp(at)], base
-            for window in range(base, base + padded, WINDOW):
-                end += count_below(ends, window, key)
+            for window in range(base, base + padded, _WINDOW):
+                end += count_bits(bits(_load_ends(ends, window) < key))
             slot = np.uintp(end - base)
             if inside[row, slot] and ends[np.uintp(end)] != key:
                 kept.rows[k], kept.keys[k] = row, key
@@ -109,25 +112,19 @@ def settle(sifted: Sifted, brackets: Brackets, first_pass: Tile) -> Tile:
 
 def digest(rows: Rows, first: int) -> int:
     """A checksum of which row holds which values. Those of two sets of values add up, modulo 2**64."""
-    return int(_digest(rows.keys, rows.weights.view(np.uint64), rows.starts, rows.count, rows.missing, first))
+    return int(_digest(rows, rows.weights.view(np.uint64), first))
 
 
 @kernel
-def _digest(
-    keys: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    count: np.ndarray,
-    missing: np.ndarray,
-    first: int,
-) -> np.uint64:
+def _digest(rows: Rows, weights: np.ndarray, first: int) -> np.uint64:
     whole, odd = np.uint64(0), np.uint64(0x9E3779B97F4A7C15)
-    for row in range(len(count)):
-        part = np.uint64(missing[row])
-        for at in range(starts[row], starts[row] + count[row]):
-            mixed = (np.uint64(keys[np.uintp(at)]) + odd) * odd
+    for row in range(len(rows.count)):
+        part = np.uint64(rows.missing[row])
+        for i in range(rows.count[row]):
+            at = np.uintp(rows.starts[row] + i * rows.stride)
+            mixed = (np.uint64(rows.keys[at]) + odd) * odd
             if len(weights):
-                mixed = (mixed ^ (mixed >> np.uint64(32)) ^ weights[np.uintp(at)]) * odd
+                mixed = (mixed ^ (mixed >> np.uint64(32)) ^ weights[at]) * odd
             part += mixed ^ (mixed >> np.uint64(29))
         whole += part * np.uint64(2 * (first + row) + 1)
     return whole

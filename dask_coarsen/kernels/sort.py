@@ -1,12 +1,14 @@
 """Sort: many short rows at once, one cell to each slot of a vector."""
 
+from typing import Any
+
 import numpy as np
 
 from dask_coarsen.kernels.compiler import helper, kernel
 from dask_coarsen.kernels.partition import Batch
 from dask_coarsen.kernels.rows import NO_WEIGHTS, Rows, group_steps
 from dask_coarsen.kernels.scratch import Scratch
-from dask_coarsen.kernels.vectors import VECTOR_BYTES, copy, network, transpose
+from dask_coarsen.kernels.vectors import SLOTS, load, network, store
 
 STRIP = 16
 """Cells that fill whole vectors and cache lines. A batch is best a multiple of this wide."""
@@ -17,11 +19,11 @@ _halve_thrice = network("04 15 26 37  02 13 46 57  01 23 45 67")
 
 
 def sort(batch: Batch, groups: int, scratch: Scratch | None = None) -> Rows:
-    """The rows of an unweighted `batch`, each sorted.
+    """The rows of an unweighted `batch`, each sorted. Those of `SLOTS` cells are interleaved, missing keys last.
 
     >>> keys = np.array([[3, 9], [1, 7], [2, 99]], np.int32)
     >>> rows = sort(Batch(keys, top=98, weights=None, codes=None), groups=1)
-    >>> [rows.keys[start : start + count].tolist() for start, count in zip(rows.starts, rows.count)]
+    >>> [rows.keys[start :: rows.stride][:count].tolist() for start, count in zip(rows.starts, rows.count)]
     [[1, 2, 3], [7, 9]]
     """
     return sort_steps(batch, *group_steps(batch, groups), scratch)
@@ -29,18 +31,14 @@ def sort(batch: Batch, groups: int, scratch: Scratch | None = None) -> Rows:
 
 def sort_steps(batch: Batch, order: np.ndarray, edges: np.ndarray, scratch: Scratch | None = None) -> Rows:
     """As `sort`, where group `g` is the steps `order[edges[g] : edges[g + 1]]`. Groups may share steps."""
-    source, dtype, groups = np.ascontiguousarray(batch.keys), batch.keys.dtype, len(edges) - 1
-    slots, rows = VECTOR_BYTES // dtype.itemsize, source.shape[1] * groups
-    if source.shape[1] < slots:
-        source = np.pad(source, ((0, 0), (0, slots - source.shape[1])))
-    cells, stride = source.shape[1], int(edges[-1]) + slots  # The last vector of a cell may overhang.
-    scratch = scratch or Scratch()
-    room = scratch("network", dtype, (2 * int(np.diff(edges).max()) + 9) * slots)
-    work = room[-room.ctypes.data % VECTOR_BYTES // dtype.itemsize :]
-    keys, count = scratch("rows", dtype, cells * stride), np.empty((cells, groups), np.int64)
-    _sort(source.ravel(), batch.top, order, edges, work, keys, count)
-    starts = np.arange(cells)[:, None] * stride + edges[:-1]
-    return Rows(keys, NO_WEIGHTS, *(a.ravel()[:rows] for a in (starts, count, np.diff(edges) - count)))
+    source, cells, sizes = np.ascontiguousarray(batch.keys), batch.keys.shape[1], np.diff(edges)
+    if cells % SLOTS:
+        source = np.pad(source, ((0, 0), (0, -cells % SLOTS)))
+    room = source.shape[1] * edges[-1] + padded(sizes.max() * SLOTS)
+    keys = (scratch or Scratch())("rows", source.dtype, room)
+    starts, count = np.empty((2, source.shape[1], len(sizes)), np.int64)
+    _sort(source.ravel(), batch.top, order, edges, keys, starts, count)
+    return Rows(keys, NO_WEIGHTS, *(a[:cells].ravel() for a in (starts, count, sizes - count)), SLOTS)
 
 
 @kernel
@@ -49,56 +47,69 @@ def _sort(
     top: int,
     order: np.ndarray,
     edges: np.ndarray,
-    work: np.ndarray,
     keys: np.ndarray,
+    starts: np.ndarray,
     count: np.ndarray,
 ) -> None:
     cells, groups = count.shape
-    slots, stride = VECTOR_BYTES // work.itemsize, len(keys) // cells
-    for next_cell in range(0, cells, slots):
-        first = min(next_cell, cells - slots)  # The last vector sorts some cells again.
+    start = 0
+    for first in range(0, cells, SLOTS):
         for group in range(groups):
             size = edges[group + 1] - edges[group]
             for i in range(size):
-                copy(source, order[np.uintp(edges[group] + i)] * cells + first, work, i * slots)
-            _bitonic_sort(work, size * slots, slots)
-            for i in range(0, size, slots):
-                transpose(work, i * slots, keys, first * stride + edges[group] + i, stride)
-            for cell in range(first, first + slots):
-                start, valid = cell * stride + edges[group], size
-                while valid and keys[np.uintp(start + valid - 1)] > top:
+                store(keys, start + i * SLOTS, load(source, order[np.uintp(edges[group] + i)] * cells + first))
+            _bitonic_sort(keys, start, size * SLOTS)
+            for slot in range(SLOTS):
+                valid = size
+                while valid and keys[np.uintp(start + (valid - 1) * SLOTS + slot)] > top:
                     valid -= 1
-                count[cell, group] = valid
+                starts[first + slot, group], count[first + slot, group] = start + slot, valid
+            start += size * SLOTS
 
 
 @helper
-def _bitonic_sort(work: np.ndarray, size: int, slots: int) -> None:
-    """Sort each slot of the vectors in `work[:size]`. The steps are the same on any data, so there is no worst case.
+def padded(size: int) -> int:
+    """The room that a network needs for `size` keys: eight vectors, or that times a power of two."""
+    room = 8 * SLOTS
+    while room < size:
+        room *= 2
+    return room
 
-    Two sorted halves of a block are merged by comparing them in mirror image, and then at half the distance
-    again and again. A comparison that comes twice changes nothing, so the distances can always go in threes.
+
+@helper
+def _bitonic_sort(keys: np.ndarray, start: int, size: int) -> None:
+    """Sort each slot of `keys[start : start + size]`. The steps are the same on any data: there is no worst case.
+
+    Two sorted halves of a block are merged by comparing them in mirror image, and then by `halve`.
     """
-    padded = 8 * slots
-    while padded < size:
-        padded *= 2
-    largest = np.iinfo(work.dtype).max
-    for i in range(size, padded):
-        work[np.uintp(i)] = largest
-    for start in range(0, size, 8 * slots):
-        _sort_eight(work, start, start, slots)
-    block = 16 * slots
-    while block <= padded:
-        for first in range(0, size - block // 2, block):
+    stop, room = start + size, padded(size)
+    for at in range(stop, start + room, SLOTS):
+        store(keys, at, np.iinfo(keys.dtype).max)
+    for at in range(start, stop, 8 * SLOTS):
+        _sort_eight((keys,), at, at, SLOTS)
+    block = 16 * SLOTS
+    while block <= room:
+        for first in range(start, stop - block // 2, block):
             stride = block // 8
-            for i in range(0, stride, slots):
-                _mirror_and_halve(work, first + i, first + stride - slots - i, stride)
-            while stride > slots:
-                stride = max(stride // 8, slots)
-                start, stop = first, min(first + block, size)
-                while start < stop:
-                    at = start
-                    while at < start + stride:
-                        _halve_thrice(work, at, at, stride)
-                        at += slots
-                    start += 8 * stride
+            for i in range(0, stride, SLOTS):
+                _mirror_and_halve((keys,), first + i, first + stride - SLOTS - i, stride)
+            halve((keys,), first, min(first + block, stop), stride)
         block *= 2
+
+
+@helper
+def halve(arrays: Any, first: int, stop: int, block: int) -> None:
+    """Sort blocks whose keys fall and then rise, or the reverse, by comparing at half the distance again and again.
+
+    A comparison that comes twice changes nothing, so the distances can always go in threes.
+    """
+    stride = block
+    while stride > SLOTS:
+        stride = max(stride // 8, SLOTS)
+        start = first
+        while start < stop:
+            at = start
+            while at < start + stride:
+                _halve_thrice(arrays, at, at, stride)
+                at += SLOTS
+            start += 8 * stride

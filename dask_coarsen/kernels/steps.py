@@ -12,7 +12,7 @@ from dask_coarsen.kernels.answer import QuantileBounds, Question
 from dask_coarsen.kernels.buckets import summarize_rows
 from dask_coarsen.kernels.coarsen import coarsen
 from dask_coarsen.kernels.encoding import Encoding
-from dask_coarsen.kernels.fold import fold
+from dask_coarsen.kernels.fold import MOST_FOLDED, fold
 from dask_coarsen.kernels.merge import merge
 from dask_coarsen.kernels.partition import Partition, Run
 from dask_coarsen.kernels.query import answers, enclose, pick, query
@@ -23,7 +23,7 @@ from dask_coarsen.kernels.tile import Entries, Tile
 
 _LONGEST_NETWORK = 1 << 15  # Beyond this, buckets beat the sorting network.
 _LONGEST_FULL_SORT = 1 << 12  # Beyond this, two rough passes with buckets beat a full sort with them.
-_CACHED = 1 << 18  # Values in a batch that stays in a core's own cache.
+_CACHED = 1 << 19  # Values in a batch: few enough to stay in cache, and enough to hide the cost of Python.
 
 
 class Checked(NamedTuple):
@@ -90,7 +90,8 @@ class Steps:
         tile = tile or self.empty()
         if not run.length:
             return Checked(tile, 0)
-        if self._fills_vectors:
+        folds = self._fills_vectors and tile.count.max() + run.length <= MOST_FOLDED
+        if folds:
             wanted = max(2048, min(8 / epsilon if epsilon else math.inf, _LONGEST_NETWORK)) * self._groups
             steps = int(min(run.length, wanted, _LONGEST_NETWORK, self.batch // STRIP))
             strips = self._strips(steps, min(self.batch, _CACHED), least=STRIP)
@@ -101,10 +102,10 @@ class Steps:
         for cells, first, stop in strips:
             part = tile.rows(first, stop)
             for batch in run.batches(cells, steps):
-                rows = (sort if self._fills_vectors else arrange)(batch, self._groups, run.scratch)
+                rows = (sort if folds else arrange)(batch, self._groups, run.scratch)
                 checksum += digest(rows, first) if check else 0
-                if self._fills_vectors:
-                    part = fold(part, rows, epsilon, run.scratch)
+                if folds:
+                    part = fold(part, rows, self._groups, epsilon, run.scratch)
                 else:  # Half the tolerance is left for coarsening, or the summary would only grow.
                     added = summarize_rows(rows, epsilon / 2, self.weighted, run.scratch)
                     part = coarsen(merge([part, added]), epsilon)

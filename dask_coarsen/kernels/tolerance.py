@@ -39,4 +39,4 @@ def reach(le: float, total: float, epsilon: float, unit: float) -> float:
     middle = start + rate * total
     low = start + rate * TAIL * (le - unit)
     high = (start + rate * TAIL * (total - unit)) * (1 / (1 + rate * TAIL))
-    return max(le, min(middle, low, high))
+    return max(le, min(middle, min(low, high)))

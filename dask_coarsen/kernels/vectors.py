@@ -1,7 +1,6 @@
-"""Operations on several keys at once, for kernels to call.
+"""Operations on several numbers at once, for kernels to call. Nothing here checks bounds.
 
-They are written as LLVM vectors, which LLVM lowers to whatever the processor has: AVX2, NEON or scalar code.
-A vector is `VECTOR_BYTES` of a flat array of keys. Nothing here checks bounds.
+A vector holds one number for each of `SLOTS` cells. Arithmetic, comparisons, `min` and `max` act slot by slot.
 """
 
 from collections.abc import Callable
@@ -9,121 +8,116 @@ from typing import Any
 
 from dask_coarsen.kernels.compiler import intrinsic
 
-VECTOR_BYTES = 32
-WINDOW = 16
-"""The keys that `count_below` and `count_up_to` look at."""
+SLOTS = 8
 
 
-class _Vectors:
-    """Emits loads and stores of `slots` keys, at any index of one array."""
-
-    def __init__(self, context: Any, builder: Any, array_type: Any, array: Any, slots: int = 0) -> None:
-        from llvmlite import ir
-
-        key = context.get_data_type(array_type.dtype)
-        self.slots = slots or 8 * VECTOR_BYTES // key.width
-        self._type, self._builder = ir.VectorType(key, self.slots), builder
-        self._data = context.make_array(array_type)(context, builder, array).data
-
-    def _address(self, index: Any, stride: Any, times: int) -> Any:
-        builder = self._builder
-        if times:
-            index = builder.add(index, builder.mul(stride, stride.type(times)))
-        return builder.bitcast(builder.gep(self._data, [index]), self._type.as_pointer())
-
-    def load(self, index: Any, stride: Any = None, times: int = 0) -> Any:
-        return self._builder.load(self._address(index, stride, times), align=1, typ=self._type)
-
-    def store(self, vector: Any, index: Any, stride: Any = None, times: int = 0) -> None:
-        self._builder.store(vector, self._address(index, stride, times), align=1)
-
-
-def _shuffle(builder: Any, a: Any, b: Any, slots: list[int]) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, slots: int) -> Any:
     from llvmlite import ir
 
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(slots)), slots))
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), slots).as_pointer())
+
+
+def loader(slots: int) -> Callable[..., Any]:
+    """Make `load(array, i)`, which gives `array[i : i + slots]` as a vector."""
+
+    def define(typing: Any, array: Any, i: Any) -> Any:
+        from dask_coarsen.kernels.vector_type import Vector, types
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, array, *args, slots)
+            return builder.load(address, align=1, typ=context.get_value_type(signature.return_type))
+
+        return Vector(array.dtype, slots)(array, types.intp), emit
+
+    return intrinsic(define)
+
+
+load = loader(SLOTS)
 
 
 @intrinsic
-def copy(typing: Any, source: Any, i: Any, target: Any, j: Any) -> Any:
-    """`copy(source, i, target, j)`: copy the vector at `source[i]` to `target[j]`."""
-    from numba import types
+def store(typing: Any, array: Any, i: Any, vector: Any) -> Any:
+    """`store(array, i, vector)`: write a vector of the array's dtype, or one scalar to all slots, from `array[i]` on."""
+    from dask_coarsen.kernels.vector_type import Vector, as_vector, common, types
+
+    kind = common(vector, Vector(array.dtype, SLOTS))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = _Vectors(context, builder, source, args[0]).load(args[1])
-        _Vectors(context, builder, target, args[2]).store(vector, args[3])
+        address = _address(context, builder, array, args[0], args[1], SLOTS)
+        builder.store(as_vector(context, builder, args[2], vector, kind), address, align=1)
 
-    return types.void(source, types.intp, target, types.intp), emit
+    return kind and (types.void(array, types.intp, vector), emit)
 
 
 @intrinsic
-def transpose(typing: Any, source: Any, i: Any, target: Any, j: Any, stride: Any) -> Any:
-    """`transpose(source, i, target, j, stride)`: take a square of consecutive vectors from `source[i]` on, and
-    write its columns as vectors, `stride` apart from `target[j]` on."""
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """`where(mask, a, b)`, as in NumPy. Of two scalars, `a` gives the dtype."""
+    from dask_coarsen.kernels.vector_type import Vector, as_vector, common
+
+    kind = common(a, b) or Vector(a, mask.slots)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(args[0], *(as_vector(context, builder, args[i], t, kind) for i, t in [(1, a), (2, b)]))
+
+    return kind(mask, a, b), emit
+
+
+@intrinsic
+def floats(typing: Any, vector: Any) -> Any:
+    """`floats(vector)`: unsigned integers as float64."""
+    from dask_coarsen.kernels.vector_type import Vector, types
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.uitofp(args[0], context.get_value_type(signature.return_type))
+
+    return Vector(types.float64, vector.slots)(vector), emit
+
+
+@intrinsic
+def bits(typing: Any, mask: Any) -> Any:
+    """`bits(mask)`: a uint64 with one bit for each of up to 64 booleans, the first lowest."""
+    from dask_coarsen.kernels.vector_type import ir, types
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.slots)), ir.IntType(64))
+
+    return types.uint64(mask), emit
+
+
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    """`count_bits(word)`: how many bits of a uint64 are set."""
     from numba import types
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        reader, writer = (
-            _Vectors(context, builder, source, args[0]),
-            _Vectors(context, builder, target, args[2]),
-        )
-        n = reader.slots
-        rows = [reader.load(args[1], args[1].type(n), row) for row in range(n)]
-        for bit in (1 << power for power in range(n.bit_length() - 1)):  # Swap this bit of row and column.
-            for low in (row for row in range(n) if not row & bit):
-                a, b = rows[low], rows[low | bit]
-                rows[low] = _shuffle(builder, a, b, [n + s - bit if s & bit else s for s in range(n)])
-                rows[low | bit] = _shuffle(builder, a, b, [n + s if s & bit else s + bit for s in range(n)])
-        for number, row in enumerate(rows):
-            writer.store(row, args[3], args[4], number)
-
-    return types.void(source, types.intp, target, types.intp, types.intp), emit
+    return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
 
 
 def network(pairs: str) -> Callable[..., None]:
-    """Make `run(keys, low, high, stride)`, which runs comparators on eight vectors while they are in registers.
+    """Make `run(arrays, low, high, stride)`, which runs comparators on eight vectors while they are in registers.
 
-    Vector `j` lies at `j * stride` past `low`, or from the fifth on past `high`. Each of the `pairs`, such as
-    `"07"`, puts the smaller key of each slot in the first vector named, and the larger in the second.
+    `arrays` is a tuple: the keys, and any others whose elements move with them. Vector `j` lies at `j * stride`
+    past `low`, or from the fifth on past `high`. Each of the `pairs`, such as `"07"`, puts the smaller key of each
+    slot in the first vector named, and the larger in the second. Equal keys stay.
     """
 
-    def define(typing: Any, keys: Any, low: Any, high: Any, stride: Any) -> Any:
+    def define(typing: Any, arrays: Any, low: Any, high: Any, stride: Any) -> Any:
         from numba import types
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            memory = _Vectors(context, builder, keys, args[0])
-            places = [(args[1 + j // 4], args[3], j) for j in range(8)]
-            vectors = [memory.load(*place) for place in places]
+            indices = [builder.add(args[1 + j // 4], builder.mul(args[3], args[3].type(j))) for j in range(8)]
+            places = [
+                [_address(context, builder, kind, builder.extract_value(args[0], n), i, SLOTS) for i in indices]
+                for n, kind in enumerate(arrays)
+            ]
+            held = [[builder.load(place, align=1) for place in own] for own in places]
             for i, j in (map(int, pair) for pair in pairs.split()):
-                a, b = vectors[i], vectors[j]
-                ordered = builder.icmp_signed("<", a, b)
-                vectors[i], vectors[j] = builder.select(ordered, a, b), builder.select(ordered, b, a)
-            for vector, place in zip(vectors, places, strict=True):
-                memory.store(vector, *place)
+                ordered = builder.icmp_signed("<=", held[0][i], held[0][j])
+                for own in held:
+                    own[i], own[j] = builder.select(ordered, own[i], own[j]), builder.select(ordered, own[j], own[i])
+            for vector, place in zip(sum(held, []), sum(places, []), strict=True):
+                builder.store(vector, place, align=1)
 
-        return types.void(keys, types.intp, types.intp, types.intp), emit
-
-    return intrinsic(define)
-
-
-def _counter(comparison: str) -> Callable[..., int]:
-    def define(typing: Any, keys: Any, i: Any, key: Any) -> Any:
-        from llvmlite import ir
-        from numba import types
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            window = _Vectors(context, builder, keys, args[0], WINDOW).load(args[1])
-            wanted = builder.insert_element(window.type(None), args[2], ir.IntType(32)(0))
-            passed = builder.icmp_signed(comparison, window, _shuffle(builder, wanted, wanted, [0] * WINDOW))
-            return builder.ctpop(builder.zext(builder.bitcast(passed, ir.IntType(WINDOW)), args[1].type))
-
-        return types.intp(keys, types.intp, keys.dtype), emit
+        return types.void(arrays, types.intp, types.intp, types.intp), emit
 
     return intrinsic(define)
-
-
-count_below = _counter("<")
-"""`count_below(keys, i, key)`: how many of the `WINDOW` keys from `i` on are `< key`."""
-
-count_up_to = _counter("<=")
-"""As `count_below`, for keys `<= key`."""

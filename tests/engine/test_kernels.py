@@ -96,23 +96,22 @@ def test_sort(dtype):
         rows = sort(Batch(encoding.encode(x), encoding.top(masked=False), None, codes), groups)
         for row, (cell, group) in enumerate(np.ndindex(cells, groups)):
             own = x[codes == group, cell]
-            keys = rows.keys[rows.starts[row] :][: rows.count[row]]
+            keys = rows.keys[rows.starts[row] :: rows.stride][: rows.count[row]]
             assert encoding.decode(keys).tolist() == sorted(own[own == own])
             assert rows.missing[row] == np.isnan(own).sum()
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_fold_keeps_the_invariant_and_the_ranks_of_a_merge(seed):
+def test_fold_equals_a_plain_merge_and_coarsen(seed):
     rng = np.random.default_rng(seed)
-    x, epsilon = table(4000, 12, rng, "f4"), [0, 0.0051, 0.03, 0.4][seed % 4]
+    x, epsilon = table(4000, 12, rng, "f4"), [0, 0.0051, 0.0307, 0.4003][seed % 4]
     tile, start = Tile.empty((12, 1), ENCODING.key_dtype, weighted=False), 0
     for stop in np.unique(np.r_[rng.integers(1, 4000, 6), 1, 4000]):
-        old, tile = tile, fold(tile, sorted_rows(x[start:stop]), epsilon)
+        old, tile = tile, fold(tile, sorted_rows(x[start:stop]), 1, epsilon)
         check_invariant(tile, x[:stop], epsilon)
         for row in range(12):
             ours, whole = entries(tile, row), plain_merge(entries(old, row), true_summary(x[start:stop, row]))
-            np.testing.assert_array_equal(ours, whole[:, np.isin(whole[0], ours[0])])
-            assert ours.shape[1] <= 1.5 * plain_coarsen(whole, epsilon).shape[1]
+            np.testing.assert_array_equal(ours, plain_coarsen(whole, epsilon))
         start = stop
 
 
