@@ -12,6 +12,7 @@ from dask_coarsen.kernels.rows import Rows
 from dask_coarsen.kernels.scratch import Scratch
 from dask_coarsen.kernels.tile import Entries, Tile, rank_dtype
 from dask_coarsen.kernels.tolerance import reach
+from dask_coarsen.kernels.vectors import loader, store, where
 
 _MOST_BUCKETS = 1 << 15
 _MOST_ZONES = 1 << 10
@@ -20,7 +21,9 @@ _MARGIN = 3  # Buckets for each gap that is allowed.
 _TABLE = 2 * _MOST_BUCKETS + _MOST_ZONES
 _FEW = 12  # Up to this many keys, comparing is quicker than dealing.
 
-_SIZE, _LOW, _HIGH, _START = range(4)  # The columns of `table` and `stack`.
+_COLUMNS = 4
+_SIZE, _LOW, _HIGH, _START = range(_COLUMNS)  # The columns of `table` and `stack`.
+_load_bucket = loader(_COLUMNS)
 _LIGHT = -1  # The `_START` of a bucket whose keys are not needed again.
 
 
@@ -42,10 +45,10 @@ def summarize_rows(rows: Rows, epsilon: float, weighted: bool, scratch: Scratch 
         scratch("ids", np.uint32, longest),
         scratch("spare keys", key, longest + 1),
         scratch("spare weights", float, min(longest, len(rows.weights)) + 1),
-        scratch("table", key, buckets + 1, 4),
+        scratch("table", key, buckets + 1, _COLUMNS),
         scratch("masses", float, buckets),
-        scratch("zones", np.int32, _MOST_ZONES, 2),
-        scratch("stack", key, longest + 2, 4),
+        scratch("zones", np.int64, _MOST_ZONES, 2),
+        scratch("stack", key, longest + 2, _COLUMNS),
         scratch("stack masses", float, longest + 1),
         new,
         total,
@@ -93,8 +96,8 @@ def _summarize(
             else:
                 shift, used = _sample(keys[start:stop], low, high, zones)
                 buckets = _share_out(zones[:used], shift, stop - start, below, mass, total, epsilon, unit)
-                _deal(keys[start:stop], low, shift, zones, ids)
-                _tally(keys[start:stop], weights[start:stop], ids, table[:buckets], masses)
+                _deal(keys[start:stop], low, shift, zones, ids, table[:buckets])
+                _weigh_buckets(weights[start:stop], ids, table[:buckets], masses)
                 heavy = _place_heavy(table[:buckets], masses, below, total, epsilon, unit)
                 depth = _push(table[:buckets], masses, start, stack, stack_masses, depth)
                 if heavy:
@@ -162,7 +165,7 @@ def _share_out(
     """Cut each zone into buckets that should be light, and return how many there are in all.
 
     So skewed values and outliers still fill the buckets about evenly. A poor sample costs time, never truth.
-    A zone's row becomes its first bucket, and the bits of a bucket's width.
+    A zone's row becomes what `_deal` adds to a key's number of bucket widths, and the bits of that width.
     """
     sample = min(size, _SAMPLE)
     unseen, seen, demand = 0.5 * (sample < size), 0, 0
@@ -176,39 +179,44 @@ def _share_out(
     buckets, supply = 0, min(demand, size, _MOST_BUCKETS)
     for zone in range(len(zones)):
         bits = min(_bits(np.uint64(zones[zone, 0] * supply // max(demand, 1))), shift)
-        zones[zone, 0], zones[zone, 1] = buckets, shift - bits
+        zones[zone, 0], zones[zone, 1] = buckets - (zone << bits), shift - bits
         buckets += 1 << bits
     return buckets
 
 
 @helper
-def _deal(keys: np.ndarray, low: int, shift: int, zones: np.ndarray, ids: np.ndarray) -> None:
-    """Give each key the number of its bucket, which rises with the key."""
-    inside = (np.uint64(1) << np.uint64(shift)) - np.uint64(1)
+def _deal(
+    keys: np.ndarray, low: int, shift: int, zones: np.ndarray, ids: np.ndarray, table: np.ndarray
+) -> None:
+    """Give each key the number of its bucket, which rises with the key, and note each bucket's size and extremes.
+
+    A bucket is one vector, and a key changes it with one addition and one minimum: the highest key is the
+    complement of the lowest complement.
+    """
+    flat, cuts, largest = table.reshape(-1), zones.reshape(-1), np.iinfo(keys.dtype).max
+    for column in range(_COLUMNS):
+        flat[column] = column
+    columns, key = _load_bucket(flat, 0), keys.dtype.type
+    is_size, flip = columns == _SIZE, where(columns == _HIGH, key(-1), 0)
+    for at in range(0, len(flat), _COLUMNS):
+        store(flat, at, where(is_size, key(0), largest))
     for i in range(len(keys)):
         offset = _above(keys[i], low)
-        home = offset >> np.uint64(shift)
-        ids[i] = np.uint64(zones[home, 0]) + ((offset & inside) >> np.uint64(zones[home, 1]))
+        zone = np.uint64(2) * (offset >> np.uint64(shift))
+        own = np.uint64(cuts[zone]) + (offset >> np.uint64(cuts[zone + np.uint64(1)]))
+        ids[i], at = own, int(np.intp(own)) * _COLUMNS
+        counted = _load_bucket(flat, at) + where(is_size, key(1), 0)
+        store(flat, at, min(counted, where(is_size, largest, flip ^ keys[i])))
+    for bucket in range(len(table)):
+        table[bucket, _HIGH] = ~table[bucket, _HIGH]
 
 
 @helper
-def _tally(
-    keys: np.ndarray, weights: np.ndarray, ids: np.ndarray, table: np.ndarray, masses: np.ndarray
-) -> None:
-    limits = np.iinfo(keys.dtype)
+def _weigh_buckets(weights: np.ndarray, ids: np.ndarray, table: np.ndarray, masses: np.ndarray) -> None:
     for bucket in range(len(table)):
-        table[bucket, _SIZE], table[bucket, _LOW], table[bucket, _HIGH] = 0, limits.max, limits.min
-        masses[bucket] = 0.0
-    for i in range(len(keys)):
-        bucket, key = ids[i], keys[i]
-        table[bucket, _SIZE] += 1
-        table[bucket, _LOW] = min(table[bucket, _LOW], key)
-        table[bucket, _HIGH] = max(table[bucket, _HIGH], key)
-        if len(weights):
-            masses[bucket] += weights[i]
-    if not len(weights):
-        for bucket in range(len(table)):
-            masses[bucket] = table[bucket, _SIZE]
+        masses[bucket] = 0.0 if len(weights) else table[bucket, _SIZE]
+    for i in range(len(weights)):
+        masses[ids[i]] += weights[i]
 
 
 @helper
@@ -233,7 +241,7 @@ def _push(
     table: np.ndarray, masses: np.ndarray, start: int, stack: np.ndarray, stack_masses: np.ndarray, depth: int
 ) -> int:
     for bucket in range(len(table) - 1, -1, -1):
-        for column in range(4):
+        for column in range(_COLUMNS):
             stack[depth, column] = table[bucket, column]
         stack[depth, _START] += 0 if table[bucket, _START] == _LIGHT else start
         stack_masses[depth] = masses[bucket]
@@ -252,8 +260,9 @@ def _gather(
     spare_weights: np.ndarray,
 ) -> None:
     """Move the `heavy` keys of heavy buckets, and their weights, to the front."""
+    flat = table.reshape(-1)  # With a known stride, the loop needs no multiplication.
     for i in range(len(keys)):
-        at = table[ids[i], _START]
+        at = flat[np.uintp(ids[i] * _COLUMNS + _START)]
         if at != _LIGHT:
             spare_keys[np.uintp(at)] = keys[i]
             if len(weights):

@@ -44,14 +44,16 @@ def fold(tile: Tile, rows: Rows, groups: int, epsilon: float, scratch: Scratch |
     old = tile.entries.with_ranks(rank_dtype(count, weighted=False))
     most = len(old.keys) + rows.count.sum()
     new = Entries.allocate(len(count), most, old.keys.dtype, old.le.dtype, scratch)
-    longest = sum(sizes.reshape(-1, groups).max(0) for sizes in (np.diff(old.offsets), rows.count))
+    longest = np.diff(old.offsets).reshape(-1, groups).max(0) + rows.count.reshape(-1, groups).max(0)
     room = SLOTS * (longest.sum() + 1) + padded(SLOTS * longest.max())
+    word = f"u{2 * old.le.itemsize}"
     work = _Work(
         np.zeros(groups + 1, np.int64),
         scratch("merged keys", old.keys.dtype, room),
-        scratch("merged ranks", f"u{2 * old.le.itemsize}", room),
+        scratch("merged ranks", word, room),
         scratch("marks", np.uint8, room // SLOTS + _MARKS),
-        *np.zeros((2, SLOTS)),
+        np.zeros(SLOTS, word),
+        np.zeros(SLOTS),
     )
     _fold(old, rows, count, float(epsilon), work, new)
     return Tile(tile.shape, False, count, tile.missing + rows.missing, count.astype(float), new.trimmed())
@@ -63,7 +65,7 @@ def _fold(old: Entries, rows: Rows, count: np.ndarray, epsilon: float, work: _Wo
     for first in range(0, len(count), SLOTS * groups):
         stop = min(first + SLOTS * groups, len(count))
         for group in range(groups):
-            steps = entries = np.int64(0)
+            steps = entries = int(np.int64(0))  # For a literal, Numba would compile the helpers twice.
             for slot in range(SLOTS):
                 row = min(first + slot * groups, stop - groups) + group
                 work.sizes[slot], work.totals[slot] = rows.count[row], count[row]
@@ -77,7 +79,9 @@ def _fold(old: Entries, rows: Rows, count: np.ndarray, epsilon: float, work: _Wo
             _mark(work, work.edges[group], work.edges[group + 1], epsilon)
         for row in range(first, stop):
             slot, group = divmod(row - first, groups)
-            new.offsets[row + 1] = _keep(work, slot, work.edges[group], work.edges[group + 1], new, new.offsets[row])
+            new.offsets[row + 1] = _keep(
+                work, slot, work.edges[group], work.edges[group + 1], new, new.offsets[row]
+            )
 
 
 @helper
@@ -105,13 +109,14 @@ def _lay_rising(old: Entries, row: int, rows: int, groups: int, work: _Work, sta
         store(ranks, at, 0)
     offsets, old_keys, le, lt = old
     for own in range(row, rows, groups):
-        at, before, last = np.uintp(start), np.uint64(0), offsets[own + 1] - 1
+        place, before, last = np.uintp(start), np.uint64(0), offsets[own + 1] - 1
         for i in range(offsets[own], last):
             through = np.uint64(le[np.uintp(i)]) << half | np.uint64(lt[np.uintp(i + 1)])
-            keys[at], ranks[at] = old_keys[np.uintp(i)], through - before
-            at, before = at + np.uintp(SLOTS), through
-        if offsets[own] <= last:  # After the maximum, `lt` is the total too.
-            keys[at], ranks[at] = old_keys[last], (np.uint64(le[last]) << half | np.uint64(le[last])) - before
+            keys[place], ranks[place] = old_keys[np.uintp(i)], through - before
+            place, before = place + np.uintp(SLOTS), through
+        if offsets[own] <= last:  # Past the maximum, `lt` is the total too.
+            through = np.uint64(le[last]) << half | np.uint64(le[last])
+            keys[place], ranks[place] = old_keys[last], through - before
         start += 1
 
 

@@ -64,7 +64,9 @@ def arrange(batch: Batch, groups: int, scratch: Scratch | None = None) -> Rows:
     rows = _allocate(batch, edges, scratch or Scratch())
     table = NO_WEIGHTS.reshape(0, 0) if weights is None else np.ascontiguousarray(weights)
     step_stride, cell_stride = (stride // keys.itemsize for stride in keys.strides)
-    _arrange(keys.ravel("K"), keys.shape[1], step_stride, cell_stride, batch.top, table, order, edges, *rows[:5])
+    _arrange(
+        keys.ravel("K"), keys.shape[1], step_stride, cell_stride, batch.top, table, order, edges, *rows[:5]
+    )
     return rows
 
 

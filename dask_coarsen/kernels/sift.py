@@ -72,7 +72,10 @@ def sift(rows: Rows, brackets: Brackets, first: int, tally: np.ndarray, scratch:
     room = int(rows.count.sum()) + 1
     weights = scratch("kept weights", float, room if len(rows.weights) else 0)
     kept = Kept(scratch("kept rows", np.int32, room), scratch("kept keys", rows.keys.dtype, room), weights)
-    size = _sift(rows, brackets.ends.ravel(), brackets.inside, first, tally, kept)
+    if rows.stride > 1:  # Only `sort` interleaves rows.
+        size = _sift_sorted(rows, brackets, first, tally, kept)
+    else:
+        size = _sift(rows, brackets.ends.ravel(), brackets.inside, first, tally, kept)
     return Kept(*(array[:size].copy() for array in kept))
 
 
@@ -93,6 +96,25 @@ def _sift(rows: Rows, ends: np.ndarray, inside: np.ndarray, first: int, tally: n
                 k += 1
             else:
                 tally[row, slot] += rows.weights[np.uintp(at)] if len(rows.weights) else 1
+    return k
+
+
+@kernel
+def _sift_sorted(rows: Rows, brackets: Brackets, first: int, tally: np.ndarray, kept: Kept) -> int:
+    """As `_sift`, for the rows that `sort` gives: the cost follows the ends, and not the values."""
+    (ends, inside), keys, stride, k = brackets, rows.keys, rows.stride, 0
+    for row in range(first, first + len(rows.count)):
+        start, size, done = rows.starts[row - first], rows.count[row - first], 0
+        for slot in range(inside.shape[1]):
+            end, stop, span = ends[row, slot], done, size - done
+            while span:  # Bisect for the first key above the end.
+                stop += (span + 1) // 2 * (keys[np.uintp(start + (stop + (span - 1) // 2) * stride)] <= end)
+                span //= 2
+            while inside[row, slot] and done < stop and keys[start + done * stride] != end:
+                kept.rows[k], kept.keys[k] = row, keys[start + done * stride]
+                k, done = k + 1, done + 1
+            tally[row, slot] += stop - done
+            done = stop
     return k
 
 

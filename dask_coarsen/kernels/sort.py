@@ -38,7 +38,8 @@ def sort_steps(batch: Batch, order: np.ndarray, edges: np.ndarray, scratch: Scra
     keys = (scratch or Scratch())("rows", source.dtype, room)
     starts, count = np.empty((2, source.shape[1], len(sizes)), np.int64)
     _sort(source.ravel(), batch.top, order, edges, keys, starts, count)
-    return Rows(keys, NO_WEIGHTS, *(a[:cells].ravel() for a in (starts, count, sizes - count)), SLOTS)
+    starts, count = starts[:cells], count[:cells]
+    return Rows(keys, NO_WEIGHTS, starts.ravel(), count.ravel(), (sizes - count).ravel(), SLOTS)
 
 
 @kernel
@@ -57,7 +58,9 @@ def _sort(
         for group in range(groups):
             size = edges[group + 1] - edges[group]
             for i in range(size):
-                store(keys, start + i * SLOTS, load(source, order[np.uintp(edges[group] + i)] * cells + first))
+                store(
+                    keys, start + i * SLOTS, load(source, order[np.uintp(edges[group] + i)] * cells + first)
+                )
             _bitonic_sort(keys, start, size * SLOTS)
             for slot in range(SLOTS):
                 valid = size

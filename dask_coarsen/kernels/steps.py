@@ -21,6 +21,7 @@ from dask_coarsen.kernels.sift import Brackets, Sifted, digest, settle, sift
 from dask_coarsen.kernels.sort import STRIP, sort
 from dask_coarsen.kernels.tile import Entries, Tile
 
+_SHORT_NETWORK = 1 << 11  # Values in a row that sort about as fast as they would in parts.
 _LONGEST_NETWORK = 1 << 15  # Beyond this, buckets beat the sorting network.
 _LONGEST_FULL_SORT = 1 << 12  # Beyond this, two rough passes with buckets beat a full sort with them.
 _CACHED = 1 << 19  # Values in a batch: few enough to stay in cache, and enough to hide the cost of Python.
@@ -73,9 +74,20 @@ class Steps:
             stop = min(start + width, self._cells)
             yield slice(start, stop), start * self._groups, stop * self._groups
 
-    def _unsorted_steps(self, run: Run) -> int:
-        """Steps in a batch for buckets: whole series if short, else enough cells to use each cache line read."""
-        return max(min(run.length, self.batch // min(max(self._cells, 1), STRIP)), 1)
+    def _batching(
+        self, run: Run, sorts: bool, per_row: float
+    ) -> tuple[int, Iterator[tuple[slice, int, int]]]:
+        """The steps in a batch, and the strips. One that `sorts` wants `per_row` values in each row.
+
+        Any other takes whole series if they are short, and else enough cells to use each cache line read.
+        """
+        if sorts:
+            steps = max(
+                int(min(run.length, per_row * self._groups, _LONGEST_NETWORK, self.batch // STRIP)), 1
+            )
+            return steps, self._strips(steps, min(self.batch, _CACHED), least=STRIP)
+        steps = max(min(run.length, self.batch // min(max(self._cells, 1), STRIP)), 1)
+        return steps, self._strips(steps, self.batch)
 
     def add(self, tile: Tile | None, partitions: Sequence[Partition], epsilon: float) -> Tile:
         """Sort the partitions, merge them into `tile` and coarsen."""
@@ -91,13 +103,7 @@ class Steps:
         if not run.length:
             return Checked(tile, 0)
         folds = self._fills_vectors and tile.count.max() + run.length <= MOST_FOLDED
-        if folds:
-            wanted = max(2048, min(8 / epsilon if epsilon else math.inf, _LONGEST_NETWORK)) * self._groups
-            steps = int(min(run.length, wanted, _LONGEST_NETWORK, self.batch // STRIP))
-            strips = self._strips(steps, min(self.batch, _CACHED), least=STRIP)
-        else:
-            steps = self._unsorted_steps(run)
-            strips = self._strips(steps, self.batch)
+        steps, strips = self._batching(run, folds, max(_SHORT_NETWORK, 8 / epsilon if epsilon else math.inf))
         parts, checksum = [], 0
         for cells, first, stop in strips:
             part = tile.rows(first, stop)
@@ -119,12 +125,10 @@ class Steps:
 
     def _sift(self, run: Run, brackets: Brackets) -> Sifted:
         tally = np.zeros(brackets.inside.shape, np.float64 if self.weighted else np.int64)
-        kept, checksum, steps = [], 0, self._unsorted_steps(run)
-        for cells, first, _ in self._strips(
-            steps, min(self.batch, _CACHED), least=min(self._cells, STRIP) or 1
-        ):
+        kept, checksum, (steps, strips) = [], 0, self._batching(run, self._fills_vectors, _SHORT_NETWORK)
+        for cells, first, _ in strips:
             for batch in run.batches(cells, steps):
-                rows = arrange(batch, self._groups, run.scratch)
+                rows = (sort if self._fills_vectors else arrange)(batch, self._groups, run.scratch)
                 checksum += digest(rows, first)
                 kept.append(sift(rows, brackets, first, tally, run.scratch))
         return Sifted(tally, tuple(kept), checksum)

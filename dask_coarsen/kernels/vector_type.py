@@ -24,7 +24,9 @@ class Vector(types.Type):
 @register_model(Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.slots))
+        super().__init__(
+            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.slots)
+        )
 
 
 def as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -42,7 +44,7 @@ def common(*kinds: Any) -> Vector | None:
     return vectors.pop() if len(vectors) == 1 else None
 
 
-def compare(builder: Any, dtype: Any, symbol: str, a: Any, b: Any) -> Any:
+def _compare(builder: Any, dtype: Any, symbol: str, a: Any, b: Any) -> Any:
     """Emit a comparison of two vectors."""
     if isinstance(dtype, types.Float):
         return builder.fcmp_ordered(symbol, a, b)
@@ -69,16 +71,16 @@ def _instruction(name: str) -> Callable[..., Any]:
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
-    return lambda builder, dtype, a, b: compare(builder, dtype, symbol, a, b)
+    return lambda builder, dtype, a, b: _compare(builder, dtype, symbol, a, b)
 
 
 def _choice(symbol: str) -> Callable[..., Any]:
-    return lambda builder, dtype, a, b: builder.select(compare(builder, dtype, symbol, a, b), a, b)
+    return lambda builder, dtype, a, b: builder.select(_compare(builder, dtype, symbol, a, b), a, b)
 
 
-for _name in ("add", "sub", "mul", "and_", "or_"):
+for _name in ("add", "sub", "mul", "and_", "or_", "xor"):
     _define(getattr(operator, _name), _instruction(_name))
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ne": "!="}.items():
+for _name, _symbol in {"lt": "<", "gt": ">", "eq": "==", "ne": "!="}.items():
     _define(getattr(operator, _name), _comparison(_symbol), gives_booleans=True)
 _define(operator.rshift, _instruction("lshr"))  # Zeros come in, whatever the sign.
 _define(min, _choice("<"))

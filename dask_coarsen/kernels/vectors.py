@@ -4,6 +4,7 @@ A vector holds one number for each of `SLOTS` cells. Arithmetic, comparisons, `m
 """
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 from dask_coarsen.kernels.compiler import intrinsic
@@ -25,7 +26,7 @@ def loader(slots: int) -> Callable[..., Any]:
         from dask_coarsen.kernels.vector_type import Vector, types
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _address(context, builder, array, *args, slots)
+            address = _address(context, builder, array, args[0], args[1], slots)
             return builder.load(address, align=1, typ=context.get_value_type(signature.return_type))
 
         return Vector(array.dtype, slots)(array, types.intp), emit
@@ -38,13 +39,13 @@ load = loader(SLOTS)
 
 @intrinsic
 def store(typing: Any, array: Any, i: Any, vector: Any) -> Any:
-    """`store(array, i, vector)`: write a vector of the array's dtype, or one scalar to all slots, from `array[i]` on."""
+    """`store(array, i, vector)`: write a vector, or `SLOTS` copies of a scalar, from `array[i]` on."""
     from dask_coarsen.kernels.vector_type import Vector, as_vector, common, types
 
-    kind = common(vector, Vector(array.dtype, SLOTS))
+    kind: Any = common(vector, Vector(array.dtype, getattr(vector, "slots", SLOTS)))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, args[0], args[1], SLOTS)
+        address = _address(context, builder, array, args[0], args[1], kind.slots)
         builder.store(as_vector(context, builder, args[2], vector, kind), address, align=1)
 
     return kind and (types.void(array, types.intp, vector), emit)
@@ -58,7 +59,9 @@ def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
     kind = common(a, b) or Vector(a, mask.slots)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(args[0], *(as_vector(context, builder, args[i], t, kind) for i, t in [(1, a), (2, b)]))
+        return builder.select(
+            args[0], *(as_vector(context, builder, args[i], t, kind) for i, t in [(1, a), (2, b)])
+        )
 
     return kind(mask, a, b), emit
 
@@ -107,15 +110,21 @@ def network(pairs: str) -> Callable[..., None]:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             indices = [builder.add(args[1 + j // 4], builder.mul(args[3], args[3].type(j))) for j in range(8)]
             places = [
-                [_address(context, builder, kind, builder.extract_value(args[0], n), i, SLOTS) for i in indices]
+                [
+                    _address(context, builder, kind, builder.extract_value(args[0], n), i, SLOTS)
+                    for i in indices
+                ]
                 for n, kind in enumerate(arrays)
             ]
             held = [[builder.load(place, align=1) for place in own] for own in places]
             for i, j in (map(int, pair) for pair in pairs.split()):
                 ordered = builder.icmp_signed("<=", held[0][i], held[0][j])
                 for own in held:
-                    own[i], own[j] = builder.select(ordered, own[i], own[j]), builder.select(ordered, own[j], own[i])
-            for vector, place in zip(sum(held, []), sum(places, []), strict=True):
+                    own[i], own[j] = (
+                        builder.select(ordered, own[i], own[j]),
+                        builder.select(ordered, own[j], own[i]),
+                    )
+            for vector, place in zip(chain(*held), chain(*places), strict=True):
                 builder.store(vector, place, align=1)
 
         return types.void(arrays, types.intp, types.intp, types.intp), emit

@@ -115,6 +115,43 @@ def test_fold_equals_a_plain_merge_and_coarsen(seed):
         start = stop
 
 
+@pytest.mark.parametrize("doublings", [0, 3, 4, 19, 20])
+def test_folding_onto_counts_at_the_edge_of_each_width_of_rank(doublings):
+    """The counts pass 2**16 and 2**32 during the fold, or just stay below."""
+    rng = np.random.default_rng(doublings)
+    x, more = rng.integers(0, 900, (4095, 9)).astype("f4"), rng.integers(0, 900, (1 << 17, 9)).astype("f4")
+    x[:, 0], more[:, 1] = np.nan, np.nan
+    tile = summarize(x, 0.0051)
+    for _ in range(doublings):
+        tile = merge([tile, tile])
+    for size in (15, 16, len(more)):
+        folded = summarize(more[:size], 0.0051, onto=tile)
+        for row in range(9):
+            values, le, lt = entries(folded, row)
+            old, new = np.sort(x[:, row]), np.sort(more[:size, row])
+            at_most, below = (
+                2**doublings * np.searchsorted(old, values, side) + np.searchsorted(new, values, side)
+                for side in ("right", "left")
+            )
+            assert (le <= at_most).all() and (lt >= below).all()
+            assert (lt[0], le[-1]) == (0, folded.count[row]) == (below[0], at_most[-1])
+            assert (lt[1:] - le[:-1] <= widest_gap(le[:-1], lt[1:], le[-1], 0.0051, 1)).all()
+
+
+def test_fold_tells_the_largest_integer_from_its_padding():
+    encoding, rng = Encoding(np.dtype("i8")), np.random.default_rng(0)
+    ends = np.iinfo("i8")
+    x = rng.choice([ends.min, -1, 0, ends.max - 1, ends.max], (700, 11))
+    x[:, 0], x[:, 1], x[:, 2] = ends.max, ends.min, np.arange(700)
+    tile, steps = None, Steps((11, 1), encoding, False, 1 << 16)
+    for part in np.split(x, [1, 64, 300]):
+        tile = steps.add(tile, [Partition(part, 1)], 0.0)
+    for row in range(11):
+        values, often = np.unique(x[:, row], return_counts=True)
+        _, keys, le, lt = tile.rows(row, row + 1).entries
+        np.testing.assert_array_equal([keys, le, lt], [values, often.cumsum(), often.cumsum() - often])
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_merge_and_coarsen_equal_plain_numpy(seed):
     """Whole weights keep every sum exact."""
