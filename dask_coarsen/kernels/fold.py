@@ -39,9 +39,13 @@ class _Work(NamedTuple):
 
 
 def fold(tile: Tile, rows: Rows, groups: int, epsilon: float, scratch: Scratch | None = None) -> Tile:
-    """The summaries of all that an unweighted `tile` holds, and of the `rows` that `sort` gave."""
+    """The summaries of all that an unweighted `tile` holds, and of the `rows` that `sort` gave.
+
+    Their entries lie in `scratch`, where the next fold overwrites them.
+    """
     count, scratch = tile.count + rows.count, scratch or Scratch()
     old = tile.entries.with_ranks(rank_dtype(count, weighted=False))
+    old = old.trimmed() if scratch.holds(old.keys) else old
     most = len(old.keys) + rows.count.sum()
     new = Entries.allocate(len(count), most, old.keys.dtype, old.le.dtype, scratch)
     longest = np.diff(old.offsets).reshape(-1, groups).max(0) + rows.count.reshape(-1, groups).max(0)
@@ -56,7 +60,7 @@ def fold(tile: Tile, rows: Rows, groups: int, epsilon: float, scratch: Scratch |
         np.zeros(SLOTS),
     )
     _fold(old, rows, count, float(epsilon), work, new)
-    return Tile(tile.shape, False, count, tile.missing + rows.missing, count.astype(float), new.trimmed())
+    return Tile(tile.shape, False, count, tile.missing + rows.missing, count.astype(float), new.used())
 
 
 @kernel

@@ -17,8 +17,7 @@ def merge(tiles: Sequence[Tile]) -> Tile:
     ranks = rank_dtype(count, a.weighted)
     new = Entries.allocate(len(count), len(a.entries.keys) + len(b.entries.keys), a.entries.keys.dtype, ranks)
     _merge(a.entries.with_ranks(ranks), a.total, b.entries.with_ranks(ranks), b.total, new)
-    used = Entries(new.offsets, *(array[: new.offsets[-1]] for array in new[1:]))
-    return Tile(a.shape, a.weighted, count, a.missing + b.missing, a.total + b.total, used)
+    return Tile(a.shape, a.weighted, count, a.missing + b.missing, a.total + b.total, new.used())
 
 
 @kernel

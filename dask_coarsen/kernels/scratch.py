@@ -26,6 +26,10 @@ class Scratch:
             self._buffers[name] = _aligned(size + size // 8)
         return self._buffers[name][:size].view(dtype).reshape(shape)
 
+    def holds(self, array: np.ndarray) -> bool:
+        """Whether `array` may be overwritten."""
+        return any(np.may_share_memory(array, buffer) for buffer in self._buffers.values())
+
 
 def _aligned(size: int) -> np.ndarray:
     """Bytes that start on a cache line, so that no vector straddles two."""

@@ -1,5 +1,6 @@
 """The work of one task: pass a run of partitions through the kernels, a batch at a time."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -104,8 +105,10 @@ class Steps:
             return Checked(tile, 0)
         folds = self._fills_vectors and tile.count.max() + run.length <= MOST_FOLDED
         steps, strips = self._batching(run, folds, max(_SHORT_NETWORK, 8 / epsilon if epsilon else math.inf))
-        parts, checksum = [], 0
-        for cells, first, stop in strips:
+        checksum = 0
+
+        def extended(cells: slice, first: int, stop: int) -> Tile:
+            nonlocal checksum
             part = tile.rows(first, stop)
             for batch in run.batches(cells, steps):
                 rows = (sort if folds else arrange)(batch, self._groups, run.scratch)
@@ -115,8 +118,10 @@ class Steps:
                 else:  # Half the tolerance is left for coarsening, or the summary would only grow.
                     added = summarize_rows(rows, epsilon / 2, self.weighted, run.scratch)
                     part = coarsen(merge([part, added]), epsilon)
-            parts.append(part)
-        return Checked(Tile.concatenate(parts, self.shape), checksum)
+            return part
+
+        summaries = Tile.concatenate(itertools.starmap(extended, strips), self.shape)
+        return Checked(summaries, checksum)
 
     def sift(self, state: Sifted | None, partitions: Sequence[Partition], enclosed: Enclosed) -> Sifted:
         """Add the partitions to what the second pass has seen."""

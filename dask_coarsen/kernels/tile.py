@@ -11,7 +11,7 @@ The first and last entries are the minimum, with `lt` zero, and the maximum, wit
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -42,9 +42,13 @@ class Entries(NamedTuple):
         arrays = (scratch(name, dtype, int(capacity)) for name, dtype in dtypes.items())
         return cls(np.zeros(rows + 1, np.int64), *arrays)
 
+    def used(self) -> "Entries":
+        """A view without the room that a kernel left unused."""
+        return Entries(self.offsets, *(array[: self.offsets[-1]] for array in self[1:]))
+
     def trimmed(self) -> "Entries":
-        """A copy without the room that a kernel left unused."""
-        return Entries(self.offsets, *(array[: self.offsets[-1]].copy() for array in self[1:]))
+        """A copy of what is `used`."""
+        return Entries(*(array.copy() for array in self.used()))
 
     def with_ranks(self, dtype: np.dtype) -> "Entries":
         """The same entries, with `le` and `lt` in `dtype`."""
@@ -79,16 +83,20 @@ class Tile:
         return cls(shape, weighted, none, none, none.astype(np.float64), entries)
 
     @classmethod
-    def concatenate(cls, tiles: Sequence["Tile"], shape: tuple[int, ...]) -> "Tile":
-        """The rows of `tiles`, one after another, as a box of `shape`."""
-        if len(tiles) == 1:
-            return replace(tiles[0], shape=shape)
-        sizes = np.concatenate([np.diff(tile.entries.offsets) for tile in tiles])
-        flat = map(np.concatenate, zip(*(tile.entries[1:] for tile in tiles), strict=True))
-        per_row = zip(*((tile.count, tile.missing, tile.total) for tile in tiles), strict=True)
-        count, missing, total = map(np.concatenate, per_row)
+    def concatenate(cls, tiles: Iterable["Tile"], shape: tuple[int, ...]) -> "Tile":
+        """The rows of one or more `tiles` in turn, as a box of `shape`. Each is copied before the next is taken."""
+        flat, per_row, rows, used = [np.empty(0, np.uint8)] * 3, [], 0, 0
+        for tile in tiles:
+            per_row.append((tile.count, tile.missing, tile.total, np.diff(tile.entries.offsets)))
+            rows, stop = rows + len(tile.count), used + len(tile.entries.keys)
+            expected = stop * math.prod(shape) // max(rows, 1)
+            flat = [_append(*pair, used, expected) for pair in zip(flat, tile.entries[1:], strict=True)]
+            used = stop
+        for array in flat:
+            array.resize(used, refcheck=False)
+        count, missing, total, sizes = map(np.concatenate, zip(*per_row, strict=True))
         entries = Entries(np.cumulative_sum(sizes, include_initial=True), *flat)
-        return cls(shape, tiles[0].weighted, count, missing, total, entries)
+        return cls(shape, tile.weighted, count, missing, total, entries)
 
     @property
     def unit(self) -> float:
@@ -118,3 +126,13 @@ class Tile:
     def __sizeof__(self) -> int:
         """Dask spills results and prices their transfer by this."""
         return sum(array.nbytes for array in (self.count, self.missing, self.total, *self.entries))
+
+
+def _append(array: np.ndarray, more: np.ndarray, used: int, expected: int) -> np.ndarray:
+    """Write `more` after `array[:used]`, in a new array with room for the `expected` length if that takes one."""
+    dtype = np.result_type(array, more)
+    if used + len(more) > len(array) or dtype != array.dtype:
+        array, old = np.empty(expected + expected // 8, dtype), array
+        array[:used] = old[:used]
+    array[used : used + len(more)] = more
+    return array

@@ -24,7 +24,7 @@ _LONG_CHUNK = 2048  # Values per row from which a chunk is worth summarising alo
 _SHORTEST_RUN, _LONGEST_RUN = 192, 2048  # Values per row in a run. A shorter one leaves the fold to dominate.
 _LARGEST_BUNDLE = 512
 _WIDEST_FAN_IN = 16
-_WORTH_A_TASK = 1 << 22  # Values.
+_WORTH_A_TASK = 1 << 23  # Values: nearly a tenth of a second.
 _TILES_FOR_SPEED = 16
 
 
