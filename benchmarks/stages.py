@@ -12,7 +12,6 @@ from benchmarks.contenders import lazy_answer
 from benchmarks.jobs import JOBS, Row, Setting
 from benchmarks.options import store_options
 from benchmarks.report import markdown
-from benchmarks.trial import rehearse
 
 # The file and function whose time, with that of all they call, is each stage's.
 STAGES = {
@@ -27,8 +26,7 @@ STAGES = {
 
 def profile(setting: Setting) -> dict[str, float]:
     """Seconds in each stage, and in the rest."""
-    rehearse(setting)
-    runner.warm(setting)
+    lazy_answer(setting).compute()  # Compiles every kernel, and brings the store into the page cache.
     with dask.config.set(scheduler="synchronous"), cProfile.Profile() as profiler:
         lazy_answer(setting).compute()
     stats = pstats.Stats(profiler)

@@ -17,7 +17,15 @@ _LOCK = threading.Lock()
 
 def helper(function: F) -> F:
     """Mark a function that kernels may call. Called from Python, it is still plain Python."""
-    function.compiled = functools.cache(lambda: _jit(function, function.__name__))  # type: ignore[attr-defined]
+
+    def build() -> Any:
+        import numba.extending
+
+        # With no entry from Python and no counting of references, there is far less code to compile.
+        register = numba.extending.register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+        return register(_twin(function, function.__name__))
+
+    function.compiled = functools.cache(build)  # type: ignore[attr-defined]
     return function
 
 
@@ -50,7 +58,7 @@ def kernel(function: F) -> F:
             with _LOCK:
                 if kinds not in variants:
                     tag = hashlib.sha256(repr((kinds, _build())).encode()).hexdigest()[:16]
-                    variants[kinds] = _jit(function, f"{function.__name__}_{tag}", cache=True)
+                    variants[kinds] = _jit(_twin(function, f"{function.__name__}_{tag}"))
         return variants[kinds](*args)
 
     return cast(F, call)
@@ -84,9 +92,8 @@ def _build() -> tuple[str, ...]:
     return hashlib.sha256(sources).hexdigest(), numba.__version__, processor
 
 
-def _jit(function: Any, name: str, cache: bool = False) -> Callable[..., Any]:
-    import numba
-
+def _twin(function: Any, name: str) -> Callable[..., Any]:
+    """A copy of `function` under `name`, which sees the compiled form of each helper and intrinsic."""
     import dask_coarsen.kernels.vector_type  # noqa: F401  Its operators must be known before typing starts.
 
     namespace = dict(function.__globals__)
@@ -95,8 +102,14 @@ def _jit(function: Any, name: str, cache: bool = False) -> Callable[..., Any]:
             namespace[used] = namespace[used].compiled()
     twin = FunctionType(function.__code__, namespace, name)
     twin.__qualname__ = name
-    jit = functools.partial(numba.njit, twin, nogil=True, error_model="numpy")
+    return twin
+
+
+def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    import numba
+
+    jit = functools.partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     try:
-        return jit(cache=cache)
+        return jit(cache=True)
     except RuntimeError:  # No folder can be written, not even the user's cache.
         return jit()

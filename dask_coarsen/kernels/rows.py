@@ -8,7 +8,8 @@ from dask_coarsen.kernels.compiler import kernel
 from dask_coarsen.kernels.partition import Batch
 from dask_coarsen.kernels.scratch import Scratch
 
-NO_WEIGHTS = np.empty(0, np.int64)
+NO_WEIGHTS = np.empty(0)
+"""Of the same type as weights, so that one compiled kernel serves with and without them."""
 
 
 class Rows(NamedTuple):

@@ -94,8 +94,10 @@ def _sift(rows: Rows, ends: np.ndarray, inside: np.ndarray, first: int, tally: n
                 if len(rows.weights):
                     kept.weights[k] = rows.weights[at]
                 k += 1
+            elif len(rows.weights):
+                tally[row, slot] += rows.weights[np.uintp(at)]
             else:
-                tally[row, slot] += rows.weights[np.uintp(at)] if len(rows.weights) else 1
+                tally[row, slot] += 1
     return k
 
 
